@@ -1,0 +1,8 @@
+// VECTORIZED compiles a function once for each x86 vector width; the loader picks the widest that runs.
+#pragma once
+
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define VECTORIZED __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
+#else
+#define VECTORIZED
+#endif

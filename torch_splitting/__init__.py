@@ -1,0 +1,4 @@
+"""Operator-splitting methods as `torch.optim` optimizers, with proximal regularizers."""
+
+from torch_splitting._version import __version__ as __version__
+from torch_splitting.prox import *  # noqa: F403

@@ -1,0 +1,88 @@
+"""The only module that knows about the compiled extension.
+
+The kernels are libraries that register operators under `torch.ops.torch_splitting`, one library for
+each device type. Every operator writes into its arguments and returns nothing.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+DISABLE = "TORCH_SPLITTING_DISABLE_EXTENSION"
+DEVICE_TYPES = ("cpu", "cuda")
+FULL_PRECISION = (torch.float32, torch.float64)
+HALF_PRECISION = (torch.bfloat16, torch.float16)
+
+
+class Kernel(NamedTuple):
+    """A prox at one step size, as the kernels take it: z = c + name(a·x + b), with `affine` = (a, b, c).
+
+    Attributes:
+        name: A formula of csrc/prox.h, or "group_lasso".
+        coefficients: The fields of that formula, in order.
+        weights: One more operand for each element, which broadcasts to the shape of x.
+        dim: The dimension whose slices are the groups of "group_lasso".
+        affine: The change of variables that the combinators amount to.
+    """
+
+    name: str
+    coefficients: tuple[float, ...] = ()
+    weights: Tensor | None = None
+    dim: int = 0
+    affine: tuple[float, float, float] = (1.0, 0.0, 0.0)
+
+
+@functools.cache
+def why_inactive(device_type: str) -> str | None:
+    """Load the kernels for a device type. Return None, or the reason why they cannot be used."""
+    if device_type not in DEVICE_TYPES:
+        return f"there are no kernels for {device_type} tensors"
+    if os.environ.get(DISABLE) == "1":
+        return f"{DISABLE}=1 is set"
+    if device_type == "cuda" and torch.version.cuda is None:
+        return "this torch was built without CUDA"
+    if device_type == "cuda" and (reason := why_inactive("cpu")):  # the CPU library holds the schemas
+        return f"they need the CPU kernels, and {reason}"
+    paths = [Path(__file__).with_name(f"_kernels_{device_type}{suffix}") for suffix in EXTENSION_SUFFIXES]
+    path = next((path for path in paths if path.exists()), None)
+    if path is None:
+        needs = "a C++ compiler" if device_type == "cpu" else "nvcc and a CUDA build of torch"
+        return f"the extension was not built (that takes {needs}; `pip install -v` shows the build's output)"
+    try:
+        torch.ops.load_library(str(path))
+    except OSError as error:
+        return f"{path.name} did not load: {error.__cause__ or error}"
+    return None
+
+
+def why_unsupported(device: torch.device, dtype: torch.dtype) -> str | None:
+    """Return None if `step_` takes tensors of this kind, or else the reason."""
+    if dtype not in FULL_PRECISION + HALF_PRECISION:
+        return f"there are no kernels for {dtype}"
+    return why_inactive(device.type)
+
+
+def accepts(x: Tensor, device_types: Sequence[str] = ("cpu",)) -> bool:
+    """Whether a stand-alone kernel may stand in for torch operations on `x`, unseen by autograd."""
+    return (
+        not torch.compiler.is_compiling()
+        and type(x) in (Tensor, torch.nn.Parameter)
+        and x.dtype in FULL_PRECISION
+        and x.layout is torch.strided
+        and not (x.requires_grad and torch.is_grad_enabled())
+        and torch._C._functorch.maybe_current_level() is None
+        and torch.autograd.forward_ad.unpack_dual(x).tangent is None
+        and x.device.type in device_types
+        and why_unsupported(x.device, x.dtype) is None
+    )
+
+
+def operator(name: str) -> Callable[..., None] | None:
+    """Return an operator of the CPU library, or None if the library is not active."""
+    return None if why_inactive("cpu") else getattr(torch.ops.torch_splitting, name).default

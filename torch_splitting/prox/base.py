@@ -1,0 +1,130 @@
+"""What a regularizer and a set are."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_splitting._native import Kernel
+
+
+class Prox(ABC):
+    """A function h, known through its proximal operator. A subclass defines `prox` and `value`.
+
+    Example:
+        >>> class Sum(Prox):
+        ...     def prox(self, x, step):
+        ...         return x - step
+        ...
+        ...     def value(self, x):
+        ...         return x.sum()
+        >>> Sum().prox(torch.ones(2), 0.25)
+        tensor([0.7500, 0.7500])
+    """
+
+    @abstractmethod
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        """Return argmin h(z) + ‖z − x‖²/(2·step), and leave `x` alone."""
+
+    @abstractmethod
+    def value(self, x: Tensor) -> Tensor:
+        """Return h(x) as a tensor with no dimensions."""
+
+    def __call__(self, x: Tensor, step: float) -> Tensor:
+        return self.prox(x, step)
+
+    @property
+    def convex(self) -> bool:
+        """Whether h is known to be convex."""
+        return False
+
+    @property
+    def separable(self) -> bool:
+        """Whether h is one function of a number, summed over the elements: any piece can go alone."""
+        return False
+
+    @property
+    def joint(self) -> bool:
+        """Whether h couples the tensors of a parameter group. If so, `prox_group` gets all of them."""
+        return False
+
+    def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
+        """Return the prox of a parameter group. A joint operator overrides this."""
+        return [self.prox(x, step) for x in xs]
+
+    def value_group(self, xs: Sequence[Tensor]) -> Tensor:
+        """Return h of a parameter group. A joint operator overrides this."""
+        return sum((self.value(x).cpu().double() for x in xs), torch.zeros((), dtype=torch.float64))
+
+    def check(self, x: Tensor) -> None:  # noqa: B027
+        """Raise `ValueError` if the operator cannot act on a tensor of this shape."""
+
+    def check_group(self, xs: Sequence[Tensor]) -> None:
+        """Raise `ValueError` if the operator cannot act on this parameter group."""
+        for x in xs:
+            self.check(x)
+
+    def kernel(self, step: float) -> Kernel | None:
+        """Describe the prox to the fused kernels, if they have its formula."""
+        return None
+
+
+class Set(Prox):
+    """The indicator of a closed set. A subclass defines `project` and, if the set is bounded, `lmo`."""
+
+    @abstractmethod
+    def project(self, x: Tensor) -> Tensor:
+        """Return a point of the set nearest to `x`."""
+
+    def lmo(self, direction: Tensor) -> Tensor:
+        """Return a point of the set that minimises the inner product with `direction`."""
+        raise ValueError(f"{self!r} has no linear oracle: lmo needs a bounded set")
+
+    @property
+    def bounded(self) -> bool:
+        """Whether `lmo` is available."""
+        return type(self).lmo is not Set.lmo
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return self.project(x)
+
+    def contains(self, x: Tensor) -> bool:
+        """Whether `x` lies in the set, up to the rounding of its dtype."""
+        tolerance = max(torch.finfo(x.dtype).eps, min(torch.finfo(x.dtype).eps ** 0.5, 2e-5))
+        x = x.detach().to(torch.promote_types(x.dtype, torch.float32))
+        distance = torch.linalg.vector_norm(self.project(x) - x)
+        return bool(distance <= tolerance * torch.linalg.vector_norm(x))
+
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_tensor(0.0 if self.contains(x) else math.inf)
+
+
+@dataclass(frozen=True)
+class Function(Prox):
+    """A plain function `(x, step) -> Tensor` as a prox. Its value is unknown, and reported as NaN."""
+
+    function: Callable[[Tensor, float], Tensor]
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return self.function(x, step)
+
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_tensor(math.nan)
+
+
+ProxLike = Prox | Callable[[Tensor, float], Tensor]
+
+
+def as_prox(prox: Any, name: str = "prox") -> Prox:
+    """Return a `Prox` as it is, and wrap a plain function."""
+    if isinstance(prox, Prox):
+        return prox
+    if isinstance(prox, type):
+        raise TypeError(f"{name} must be an instance, got the class {prox.__name__}: call it first")
+    if not callable(prox):
+        raise TypeError(f"{name} must be a Prox or a function (x, step) -> Tensor, got {prox!r}")
+    return Function(prox)

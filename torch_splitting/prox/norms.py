@@ -1,0 +1,166 @@
+"""Convex penalties: ℓ₁, squared ℓ₂, their sum, weighted ℓ₁ and the group lasso."""
+
+import torch
+from torch import Tensor
+
+from torch_splitting import _checks
+from torch_splitting._native import Kernel
+from torch_splitting.prox._builtin import assign, builtin, guarded
+from torch_splitting.prox._fusable import Fusable
+from torch_splitting.prox.formulas import slice_norms
+
+
+def soft_threshold(x: Tensor, threshold: float | Tensor) -> Tensor:
+    """Move each element towards 0 by `threshold`, and stop there. NaN stays NaN.
+
+    Args:
+        x: The tensor to shrink, which is left alone.
+        threshold: A number, or a tensor that broadcasts to the shape of `x`. Not negative.
+
+    Example:
+        >>> soft_threshold(torch.tensor([-2.0, 0.3, 1.0]), 0.5)
+        tensor([-1.5000,  0.0000,  0.5000])
+    """
+    if not isinstance(threshold, Tensor):
+        return L1(_checks.nonnegative("threshold", threshold)).prox(x, 1.0)
+    _checks.broadcasts("threshold", threshold, _checks.floating("x", x))
+    if not (threshold >= 0).all():
+        raise ValueError(f"threshold must be 0 or more, got {threshold.min().item()}")
+    threshold = threshold.to(x)
+    return x - x.clamp(-threshold, threshold)
+
+
+class _Convex(Fusable):
+    @property
+    def convex(self) -> bool:
+        return True
+
+
+@builtin
+class L1(_Convex):
+    """h(x) = l1·‖x‖₁, the lasso penalty.
+
+    Example:
+        >>> L1(0.5).prox(torch.tensor([-2.0, 0.3]), step=1.0)
+        tensor([-1.5000,  0.0000])
+    """
+
+    l1: float
+
+    def __post_init__(self) -> None:
+        assign(self, l1=_checks.nonnegative("l1", self.l1))
+
+    def kernel(self, step: float) -> Kernel:
+        return Kernel("elastic_net", (step * self.l1, 1.0))
+
+    @guarded
+    def value(self, x: Tensor) -> Tensor:
+        return self.l1 * x.abs().sum()
+
+
+@builtin
+class L2(_Convex):
+    """h(x) = (l2/2)·‖x‖², the ridge penalty.
+
+    Example:
+        >>> L2(1.0).prox(torch.tensor([-2.0, 0.5]), step=1.0)
+        tensor([-1.0000,  0.2500])
+    """
+
+    l2: float
+
+    def __post_init__(self) -> None:
+        assign(self, l2=_checks.nonnegative("l2", self.l2))
+
+    def kernel(self, step: float) -> Kernel:
+        return Kernel("elastic_net", (0.0, 1 / (1 + step * self.l2)))
+
+    @guarded
+    def value(self, x: Tensor) -> Tensor:
+        return self.l2 / 2 * x.square().sum()
+
+
+@builtin
+class L1L2(_Convex):
+    """h(x) = l1·‖x‖₁ + (l2/2)·‖x‖², the elastic net.
+
+    Example:
+        >>> L1L2(l1=0.5, l2=1.0).prox(torch.tensor([-2.0, 0.3]), step=1.0)
+        tensor([-0.7500,  0.0000])
+    """
+
+    l1: float
+    l2: float
+
+    def __post_init__(self) -> None:
+        assign(self, l1=_checks.nonnegative("l1", self.l1), l2=_checks.nonnegative("l2", self.l2))
+
+    def kernel(self, step: float) -> Kernel:
+        return Kernel("elastic_net", (step * self.l1, 1 / (1 + step * self.l2)))
+
+    @guarded
+    def value(self, x: Tensor) -> Tensor:
+        return self.l1 * x.abs().sum() + self.l2 / 2 * x.square().sum()
+
+
+@builtin
+class WeightedL1(_Convex):
+    """h(x) = Σ weights_i·|x_i|, with `weights` broadcast to the shape of x.
+
+    Example:
+        >>> WeightedL1(torch.tensor([0.0, 2.0])).prox(torch.ones(2), step=1.0)
+        tensor([1., 0.])
+    """
+
+    weights: Tensor
+
+    def __post_init__(self) -> None:
+        assign(self, weights=_checks.tensor_copy("weights", self.weights))
+        if (self.weights < 0).any():
+            raise ValueError(f"weights must be 0 or more, got {self.weights.min().item()}")
+
+    @property
+    def separable(self) -> bool:
+        return False  # a piece of x would need its own piece of the weights
+
+    def check(self, x: Tensor) -> None:
+        _checks.broadcasts("weights", self.weights, x)
+
+    def kernel(self, step: float) -> Kernel:
+        return Kernel("weighted_l1", (step,), weights=self.weights)
+
+    @guarded
+    def value(self, x: Tensor) -> Tensor:
+        return (self.weights.to(x) * x.abs()).sum()
+
+
+@builtin
+class GroupLasso(_Convex):
+    """h(x) = weight · Σ_i ‖slice i along dim‖₂, so `dim=0` zeroes output units or filters.
+
+    Example:
+        >>> GroupLasso(1.0).prox(torch.tensor([[3.0, 4.0], [0.3, 0.4]]), step=1.0)
+        tensor([[2.4000, 3.2000],
+                [0.0000, 0.0000]])
+    """
+
+    weight: float
+    dim: int = 0
+
+    def __post_init__(self) -> None:
+        assign(self, weight=_checks.nonnegative("weight", self.weight), dim=_checks.integer("dim", self.dim))
+
+    @property
+    def separable(self) -> bool:
+        return False
+
+    def check(self, x: Tensor) -> None:
+        if not -x.dim() <= self.dim < x.dim():
+            raise ValueError(f"{self!r}: a tensor of shape {tuple(x.shape)} has no dim {self.dim}")
+
+    def kernel(self, step: float) -> Kernel:
+        return Kernel("group_lasso", (step * self.weight,), dim=self.dim)
+
+    @guarded
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * torch.sum(slice_norms(x, self.dim))
