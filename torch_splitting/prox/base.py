@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._native import Kernel
+from torch_splitting.prox._numerics import norm, tolerance, wide
 
 
 class Prox(ABC):
@@ -94,10 +95,9 @@ class Set(Prox):
 
     def contains(self, x: Tensor) -> bool:
         """Whether `x` lies in the set, up to the rounding of its dtype."""
-        tolerance = max(torch.finfo(x.dtype).eps, min(torch.finfo(x.dtype).eps ** 0.5, 2e-5))
-        x = x.detach().to(torch.promote_types(x.dtype, torch.float32))
-        distance = torch.linalg.vector_norm(self.project(x) - x)
-        return bool(distance <= tolerance * torch.linalg.vector_norm(x))
+        point = x.detach().to(torch.promote_types(x.dtype, torch.float32))
+        distance = norm(wide(self.project(point)) - wide(point))
+        return bool(distance <= tolerance(x.dtype) * norm(wide(point)))
 
     def value(self, x: Tensor) -> Tensor:
         return x.new_tensor(0.0 if self.contains(x) else math.inf)

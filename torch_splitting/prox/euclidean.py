@@ -1,0 +1,132 @@
+"""Euclidean balls, hyperplanes and half-spaces."""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_splitting import _checks
+from torch_splitting.prox._builtin import assign, builtin, guarded
+from torch_splitting.prox._numerics import norm, tolerance, wide
+from torch_splitting.prox.base import Set
+
+
+@builtin
+class L2Ball(Set):
+    """The set ‖x − center‖₂ ≤ radius. `center` broadcasts to the shape of x, and is 0 if left out.
+
+    Example:
+        >>> L2Ball(1.0).project(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
+    """
+
+    radius: float
+    center: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        center = None if self.center is None else _checks.tensor_copy("center", self.center)
+        assign(self, radius=_checks.nonnegative("radius", self.radius), center=center)
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+    def check(self, x: Tensor) -> None:
+        _checks.broadcasts("center", self.center, x)
+
+    @guarded
+    def project(self, x: Tensor) -> Tensor:
+        point = wide(x)
+        center = self._center_like(point)
+        offset = point - center
+        distance = norm(offset)
+        return torch.where(distance <= self.radius, point, center + self._to_sphere(offset, distance))
+
+    @guarded
+    def lmo(self, direction: Tensor) -> Tensor:
+        direction = wide(direction)
+        return self._center_like(direction) - self._to_sphere(direction, norm(direction))
+
+    def contains(self, x: Tensor) -> bool:
+        # A point near 0 on the sphere carries the rounding of the radius, not only its own.
+        self.check(_checks.floating("x", x))
+        point = wide(x.detach())
+        slack = tolerance(x.dtype) * norm(point).clamp(min=self.radius)
+        return bool(norm(point - self._center_like(point)) <= self.radius + slack)
+
+    def _center_like(self, x: Tensor) -> Tensor | float:
+        return 0.0 if self.center is None else self.center.to(x)
+
+    def _to_sphere(self, offset: Tensor, length: Tensor) -> Tensor:
+        return offset / torch.where(length == 0, 1, length) * self.radius
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Linear(Set):
+    normal: Tensor
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        normal = _checks.tensor_copy("normal", self.normal)
+        assign(self, normal=normal, offset=_checks.finite("offset", self.offset))
+        if not normal.any():
+            raise ValueError(f"normal must have a nonzero element, got {self!r}")
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+    def check(self, x: Tensor) -> None:
+        if x.shape != self.normal.shape:
+            raise ValueError(
+                f"normal of shape {tuple(self.normal.shape)} does not fit shape {tuple(x.shape)}"
+            )
+
+    @functools.cached_property
+    def _equation(self) -> tuple[Tensor, float, int]:
+        """Return the unit normal, the offset that goes with it, and where its largest element is."""
+        normal = wide(self.normal).flatten()
+        length = norm(normal).item()
+        return normal / length, self.offset / length, int(normal.abs().argmax())
+
+    def _nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the nearest point of the hyperplane, and the signed distance of `x` from it."""
+        normal, offset, pivot = self._equation
+        normal = normal.to(x)
+        excess = normal @ x - offset
+        z = x - excess * normal
+        # From far away, z is off by the rounding of x. Solving for one element leaves only that of z.
+        z[pivot] = 0
+        solved = (offset - (normal * z).sum()) / normal[pivot]
+        return z.select_scatter(solved, 0, pivot), excess
+
+
+@builtin
+class Hyperplane(_Linear):
+    """The set ⟨normal, x⟩ = offset. `normal` has the shape of x.
+
+    Example:
+        >>> Hyperplane([1.0, 1.0], offset=1.0).project(torch.tensor([2.0, 0.0]))
+        tensor([ 1.5000, -0.5000])
+    """
+
+    @guarded
+    def project(self, x: Tensor) -> Tensor:
+        return self._nearest(wide(x).flatten())[0].view(x.shape)
+
+
+@builtin
+class HalfSpace(_Linear):
+    """The set ⟨normal, x⟩ ≤ offset. `normal` has the shape of x.
+
+    Example:
+        >>> HalfSpace([1.0, 0.0], offset=1.0).project(torch.tensor([3.0, 2.0]))
+        tensor([1., 2.])
+    """
+
+    @guarded
+    def project(self, x: Tensor) -> Tensor:
+        point = wide(x).flatten()
+        nearest, excess = self._nearest(point)
+        return torch.where(excess <= 0, point, nearest).view(x.shape)
