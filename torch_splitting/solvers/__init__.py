@@ -3,9 +3,12 @@
 from torch_splitting.solvers._progress import Iterate
 from torch_splitting.solvers.linear_map import LinearMap
 from torch_splitting.solvers.result import Result
+from torch_splitting.solvers.split_feasibility import FeasibilityResult, split_feasibility
 
 __all__ = [
+    "FeasibilityResult",
     "Iterate",
     "LinearMap",
     "Result",
+    "split_feasibility",
 ]
