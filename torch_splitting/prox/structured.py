@@ -1,0 +1,159 @@
+"""Sets of structured sparsity: N:M patterns, and a limit on the number of nonzero slices."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_splitting import _checks
+from torch_splitting.prox._builtin import assign, builtin, guarded
+from torch_splitting.prox._numerics import wide
+from torch_splitting.prox.base import Set
+from torch_splitting.prox.formulas import slice_norms
+from torch_splitting.prox.groups import check_dim
+
+_LONGEST_COMPARED = 8  # up to this block length, comparing all pairs beats torch.topk
+
+
+def _largest(scores: Tensor, k: int) -> Tensor:
+    """Mark k of the largest scores in each row, and every NaN, which must not become a zero."""
+    chosen = scores.topk(k, sorted=False).indices
+    return scores.isnan().scatter(-1, chosen, True)
+
+
+def _largest_of_few(scores: Tensor, k: int) -> Tensor:
+    """Do as `_largest`, for many short rows. The first of equal scores wins."""
+    columns = scores.movedim(-1, 0).contiguous()
+    beaten = torch.zeros_like(columns, dtype=torch.int8)
+    for i in range(1, len(columns)):
+        earlier_wins = (columns[:i] >= columns[i]).view(torch.int8)
+        beaten[i] += earlier_wins.sum(0, dtype=torch.int8)
+        beaten[:i] += 1 - earlier_wins
+    return ((beaten < k) | columns.isnan()).movedim(0, -1)
+
+
+@builtin
+class NMSparsity(Set):
+    """At most n nonzeros in every m consecutive elements along `dim`. Sparse tensor cores take 2:4.
+
+    `dim` defaults to 1, the inputs of a linear layer or a convolution, and to 0 for a vector. Its
+    length must be a multiple of m.
+
+    Example:
+        >>> NMSparsity(2, 4).project(torch.tensor([1.0, -4.0, 3.0, 2.0]))
+        tensor([ 0., -4.,  3.,  0.])
+    """
+
+    n: int = 2
+    m: int = 4
+    dim: int | None = None
+
+    def __post_init__(self) -> None:
+        n, m = _checks.integer("n", self.n, minimum=0), _checks.integer("m", self.m, minimum=1)
+        if n > m:
+            raise ValueError(f"n must not exceed m, got n={n} and m={m}")
+        assign(self, n=n, m=m, dim=None if self.dim is None else _checks.integer("dim", self.dim))
+
+    def check(self, x: Tensor) -> None:
+        check_dim(self, dim := self._dim(x), x)
+        if x.shape[dim] % self.m:
+            raise ValueError(f"{self!r}: dim {dim} of shape {tuple(x.shape)} is not a multiple of {self.m}")
+
+    @guarded
+    def project(self, x: Tensor) -> Tensor:
+        dim = self._dim(x) % x.dim()
+        blocks = x.detach().abs().unflatten(dim, (x.shape[dim] // self.m, self.m)).movedim(dim + 1, -1)
+        kept = (_largest_of_few if self.m <= _LONGEST_COMPARED else _largest)(blocks, self.n)
+        return torch.where(kept.movedim(-1, dim + 1).reshape(x.shape), x, 0)
+
+    def contains(self, x: Tensor) -> bool:
+        return torch.equal(self.project(x), x)
+
+    def _dim(self, x: Tensor) -> int:
+        return int(x.dim() > 1) if self.dim is None else self.dim
+
+
+@builtin
+class GroupTopK(Set):
+    """At most k nonzero slices along `dim`. The projection keeps those of largest Euclidean norm.
+
+    Attributes:
+        k: How many slices to keep. Give this or `sparsity`.
+        sparsity: The fraction of slices to zero.
+        dim: 0 for output units or filters, 1 for inputs.
+        scope: "tensor" ranks within each tensor, and "group" across the parameter group.
+
+    Example:
+        >>> GroupTopK(1).project(torch.tensor([[3.0, 0.0], [2.5, 2.5]]))
+        tensor([[0.0000, 0.0000],
+                [2.5000, 2.5000]])
+    """
+
+    k: int | None = None
+    _: dataclasses.KW_ONLY
+    sparsity: float | None = None
+    dim: int = 0
+    scope: str = "tensor"
+
+    def __post_init__(self) -> None:
+        if (self.k is None) == (self.sparsity is None):
+            raise ValueError(f"give one of k and sparsity, got k={self.k!r} and sparsity={self.sparsity!r}")
+        assign(
+            self,
+            k=None if self.k is None else _checks.integer("k", self.k, minimum=0),
+            sparsity=None if self.k is not None else _checks.fraction("sparsity", self.sparsity, closed=True),
+            dim=_checks.integer("dim", self.dim),
+            scope=_checks.choice("scope", self.scope, ("tensor", "group")),
+        )
+
+    @property
+    def joint(self) -> bool:
+        return self.scope == "group"
+
+    def keep(self, total: int) -> int:
+        """Return how many of `total` slices may be nonzero."""
+        return min(self.k, total) if self.k is not None else total - round((self.sparsity or 0) * total)
+
+    def check(self, x: Tensor) -> None:
+        check_dim(self, self.dim, x)
+
+    @guarded
+    def project(self, x: Tensor) -> Tensor:
+        return self._project([x])[0]
+
+    def contains(self, x: Tensor) -> bool:
+        return self._contains([x])
+
+    def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
+        if not (self.joint and xs):
+            return super().prox_group(xs, step)
+        self.check_group([_checks.floating("x", x) for x in xs])
+        return self._project(xs)
+
+    def value_group(self, xs: Sequence[Tensor]) -> Tensor:
+        if not self.joint:
+            return super().value_group(xs)
+        return torch.tensor(0.0 if self._contains(xs) else math.inf, dtype=torch.float64)
+
+    def _project(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        norms = [self._norms(x.detach()) for x in xs]
+        scores = torch.cat([norm.flatten().to(norms[0]) for norm in norms])
+        masks = _largest(scores, self.keep(len(scores))).split([norm.numel() for norm in norms])
+        return [
+            torch.where(mask.view(norm.shape).to(x.device), x, 0)
+            for x, norm, mask in zip(xs, norms, masks, strict=True)
+        ]
+
+    def _norms(self, x: Tensor) -> Tensor:
+        norms = slice_norms(x.to(torch.promote_types(x.dtype, torch.float32)), self.dim)
+        if norms.numel() and not 1e-12 < norms.max() < math.inf and x.any():  # the squares left the range
+            size = wide(x).abs().nan_to_num(0.0, 0.0).max()
+            return slice_norms(wide(x) / size, self.dim) * size if size > 0 else wide(norms)
+        return wide(norms)
+
+    def _contains(self, xs: Sequence[Tensor]) -> bool:
+        self.check_group(xs)
+        alive = sum(int(x.movedim(self.dim, 0).unsqueeze(-1).flatten(1).any(1).sum()) for x in xs)
+        return alive <= self.keep(sum(x.shape[self.dim] for x in xs)) and not any(x.isnan().any() for x in xs)
