@@ -2,3 +2,4 @@
 
 from torch_splitting._version import __version__ as __version__
 from torch_splitting.prox import *  # noqa: F403
+from torch_splitting.sparsity import *  # noqa: F403

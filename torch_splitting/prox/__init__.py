@@ -10,6 +10,7 @@ from torch_splitting.prox.norms import L1, L1L2, L2, GroupLasso, WeightedL1, sof
 from torch_splitting.prox.polytopes import KSparsePolytope, L1Ball, Simplex
 from torch_splitting.prox.spectral import Nuclear, NuclearBall, RankLimit
 from torch_splitting.prox.structured import GroupTopK, NMSparsity
+from torch_splitting.prox.support import FixedSupport
 from torch_splitting.prox.total_variation import TV1D, TV2D
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "TV1D",
     "TV2D",
     "Box",
+    "FixedSupport",
     "GroupLasso",
     "GroupTopK",
     "HalfSpace",

@@ -1,0 +1,78 @@
+"""A given pattern of zeros."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_splitting import _checks
+from torch_splitting.prox._builtin import assign, builtin
+from torch_splitting.prox.base import Prox
+
+
+@builtin
+class FixedSupport(Prox):
+    """Zero wherever a mask is False, with `inner` on the rest. `freeze_zeros` makes these.
+
+    Attributes:
+        masks: One boolean tensor, or one for each tensor of the parameter group.
+        inner: An optional operator. Only for an element-wise one is the result exact.
+
+    Example:
+        >>> FixedSupport(torch.tensor([True, False])).prox(torch.tensor([2.0, 3.0]), step=1.0)
+        tensor([2., 0.])
+    """
+
+    masks: Tensor | Sequence[Tensor]
+    inner: Prox | None = None
+
+    def __post_init__(self) -> None:
+        masks: Sequence[Any] = self.masks if isinstance(self.masks, list | tuple) else [self.masks]
+        for mask in masks:
+            if not (isinstance(mask, Tensor) and mask.dtype == torch.bool):
+                raise TypeError(f"masks must be boolean tensors, got {getattr(mask, 'dtype', mask)!r}")
+        if self.inner is not None and not (isinstance(self.inner, Prox) and self.inner.separable):
+            raise ValueError(f"only an element-wise operator can act beside fixed zeros, got {self.inner!r}")
+        assign(self, masks=tuple(mask.clone() for mask in masks))
+
+    @property
+    def convex(self) -> bool:
+        return self.inner is None or self.inner.convex
+
+    @property
+    def joint(self) -> bool:
+        return True
+
+    def check_group(self, xs: Sequence[Tensor]) -> None:
+        expected, found = ([tuple(x.shape) for x in tensors] for tensors in (self.masks, xs))
+        if expected != found:
+            raise ValueError(f"masks of shapes {expected} do not fit tensors of shapes {found}")
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return self.prox_group([x], step)[0]
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.value_group([x]).to(x.device, torch.promote_types(x.dtype, torch.float32))
+
+    def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
+        masks, step = self._masks_for(xs), _checks.nonnegative("step", step)
+        zs = xs if self.inner is None else self.inner.prox_group(xs, step)
+        # A product keeps NaN, and the sum turns −0 into 0. Bytes convert faster than booleans.
+        return [(z * mask.view(torch.uint8)).add_(0.0) for z, mask in zip(zs, masks, strict=True)]
+
+    def value_group(self, xs: Sequence[Tensor]) -> Tensor:
+        pairs = list(zip(xs, self._masks_for(xs), strict=True))
+        if any(x[~mask].any() for x, mask in pairs):
+            return torch.tensor(math.inf, dtype=torch.float64)
+        if self.inner is None:
+            return torch.zeros((), dtype=torch.float64)
+        return self.inner.value_group([x[mask] for x, mask in pairs])
+
+    def _masks_for(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        """Return the masks on the devices of `xs`, where they stay: a checkpoint may load them elsewhere."""
+        self.check_group([_checks.floating("x", x) for x in xs])
+        masks = [mask.to(x.device) for x, mask in zip(xs, self.masks, strict=True)]
+        assign(self, masks=tuple(masks))
+        return masks

@@ -1,0 +1,17 @@
+"""Tools for sparse networks: parameter groups, schedules, frozen zeros and a report."""
+
+from torch_splitting.sparsity.freeze import freeze_zeros
+from torch_splitting.sparsity.grouping import channel_groups, param_groups
+from torch_splitting.sparsity.report import LayerReport, SparsityReport, sparsity_report
+from torch_splitting.sparsity.schedulers import MomentumScheduler, SparsityScheduler
+
+__all__ = [
+    "LayerReport",
+    "MomentumScheduler",
+    "SparsityReport",
+    "SparsityScheduler",
+    "channel_groups",
+    "freeze_zeros",
+    "param_groups",
+    "sparsity_report",
+]
