@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import increment_version
 
 DISABLE = "TORCH_SPLITTING_DISABLE_EXTENSION"
 DEVICE_TYPES = ("cpu", "cuda")
@@ -86,3 +87,61 @@ def accepts(x: Tensor, device_types: Sequence[str] = ("cpu",)) -> bool:
 def operator(name: str) -> Callable[..., None] | None:
     """Return an operator of the CPU library, or None if the library is not active."""
     return None if why_inactive("cpu") else getattr(torch.ops.torch_splitting, name).default
+
+
+def has_formula(kernel: Kernel, device: torch.device) -> bool:
+    """Whether the kernels for this device know a prox. Only the CPU has the group lasso."""
+    return kernel.name != "group_lasso" or device.type == "cpu"
+
+
+def step_(
+    params: list[Tensor],
+    grads: list[Tensor],
+    states: list[list[Tensor]],
+    compensations: list[Tensor],
+    rule: str,
+    coefficients: Sequence[float],
+    kernel: Kernel,
+) -> None:
+    """Run a rule of csrc/rules.h and then a prox, in place, on tensors of one device and dtype."""
+    flat_states = [tensor for column in states for tensor in column]
+    torch.ops.torch_splitting.step.default(
+        params,
+        grads,
+        flat_states,
+        compensations,
+        _weights(kernel, params),
+        rule,
+        coefficients,
+        *_formula(kernel),
+    )
+    increment_version(params)  # or autograd would not notice that a saved graph is stale
+
+
+def prox(kernel: Kernel, x: Tensor) -> Tensor:
+    """Return the prox of a tensor that `accepts` has passed."""
+    out = torch.empty_like(x)
+    if kernel.name == "elastic_net" and kernel.coefficients[1] == 1 and kernel.affine == (1, 0, 0):
+        torch.ops.torch_splitting.soft_threshold.default(out, x, kernel.coefficients[0])
+    else:
+        torch.ops.torch_splitting.prox.default(out, x, _weights(kernel, [x]), *_formula(kernel))
+    return out
+
+
+def keep_largest_(tensors: Sequence[Tensor], k: int) -> None:
+    """Zero all but the k largest magnitudes among CPU tensors of one dtype."""
+    torch.ops.torch_splitting.keep_largest.default(tensors, k)
+    increment_version(tensors)
+
+
+def _formula(kernel: Kernel) -> tuple[str, Sequence[float], Sequence[float], int]:
+    if kernel.name == "identity":
+        return "elastic_net", (0.0, 1.0), kernel.affine, kernel.dim
+    return kernel.name, kernel.coefficients, kernel.affine, kernel.dim
+
+
+def _weights(kernel: Kernel, params: list[Tensor]) -> list[Tensor]:
+    if kernel.weights is None:
+        return []
+    weights = kernel.weights.to(params[0].device, torch.promote_types(params[0].dtype, torch.float32))
+    return [weights.expand_as(param) for param in params]

@@ -6,3 +6,12 @@
 #else
 #define VECTORIZED
 #endif
+
+// Precedes a loop whose iterations touch different memory.
+#if defined(__clang__)
+#define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#elif defined(__GNUC__)
+#define INDEPENDENT _Pragma("GCC ivdep")
+#else
+#define INDEPENDENT
+#endif

@@ -11,6 +11,7 @@ from torch_splitting.prox.polytopes import KSparsePolytope, L1Ball, Simplex
 from torch_splitting.prox.spectral import Nuclear, NuclearBall, RankLimit
 from torch_splitting.prox.structured import GroupTopK, NMSparsity
 from torch_splitting.prox.support import FixedSupport
+from torch_splitting.prox.topk import TopK
 from torch_splitting.prox.total_variation import TV1D, TV2D
 
 __all__ = [
@@ -48,6 +49,7 @@ __all__ = [
     "Simplex",
     "SparseGroupLasso",
     "Tied",
+    "TopK",
     "WeightedL1",
     "soft_threshold",
 ]

@@ -71,10 +71,11 @@ def from_data(data: tuple[str, dict[str, Any]]) -> Prox:
     name, fields = data
     if name not in REGISTRY:
         raise ValueError(f"unknown operator {name!r}")
-    return REGISTRY[name](**{key: from_data(v) if _is_data(v) else v for key, v in fields.items()})
+    return REGISTRY[name](**{key: from_data(v) if is_data(v) else v for key, v in fields.items()})
 
 
-def _is_data(value: Any) -> bool:
+def is_data(value: Any) -> bool:
+    """Whether a value has the form that `to_data` returns."""
     return isinstance(value, tuple | list) and len(value) == 2 and isinstance(value[1], dict)
 
 

@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 from torch import Tensor
 
+from torch_splitting import _native
 from torch_splitting._native import Kernel
 from torch_splitting.prox import formulas
 from torch_splitting.prox._builtin import guarded
@@ -12,6 +13,8 @@ from torch_splitting.prox.base import Prox
 
 def run(kernel: Kernel, x: Tensor) -> Tensor:
     """Apply a kernel to one tensor, natively where that is possible."""
+    if _native.accepts(x, _native.DEVICE_TYPES) and _native.has_formula(kernel, x.device):
+        return _native.prox(kernel, x)
     return formulas.evaluate(kernel, x)
 
 

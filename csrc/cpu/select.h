@@ -1,0 +1,139 @@
+// Finds the k-th largest magnitude in a list of arrays, without sorting or copying them.
+//
+// A sample brackets the answer. One pass then counts what lies above the bracket and collects the
+// few elements inside it. In the rare case that the bracket misses, it is opened and the pass repeated.
+#pragma once
+
+#include <cmath>
+#include <cstring>
+#include <limits>
+#include <mutex>
+#include <type_traits>
+
+#include "cpu/spans.h"
+#include "cpu/vectorize.h"
+
+namespace splitting {
+
+template <class T>
+struct Span {
+  T* data;
+  int64_t size;
+};
+
+// The bits of |x|, which order as the magnitudes do, with NaN above infinity.
+template <class T>
+using Key = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+
+template <class T>
+inline Key<T> key_of(T x) {
+  Key<T> bits;
+  std::memcpy(&bits, &x, sizeof(x));
+  return bits & std::numeric_limits<Key<T>>::max();
+}
+
+template <class T>
+struct Cut {
+  Key<T> key;
+  int64_t above, tied;  // how many keys are greater, and how many equal
+};
+
+template <class T>
+struct Tally {
+  int64_t above = 0, at_high = 0, at_low = 0;
+  std::vector<Key<T>> inside;
+};
+
+template <class T>
+VECTORIZED void tally_span(const T* data, int64_t size, Key<T> low, Key<T> high, Tally<T>& tally) {
+  constexpr int64_t kBlock = 512;
+  for (int64_t first = 0; first < size; first += kBlock) {
+    const T* block = data + first;
+    const int count = int(std::min(kBlock, size - first));
+    alignas(64) uint8_t inside[kBlock] = {};
+    int above = 0, at_high = 0, at_low = 0;
+    for (int i = 0; i < count; ++i) {
+      const Key<T> key = key_of(block[i]);
+      above += key > high, at_high += key == high, at_low += key == low;
+      inside[i] = (key > low) & (key < high);
+    }
+    tally.above += above, tally.at_high += at_high, tally.at_low += at_low;
+
+    // Few flags are set, so list the words of eight that hold any, and look only at those.
+    int words[kBlock / 8], word_count = 0, found_count = 0;
+    for (int i = 0; i < count; i += 8) {
+      uint64_t word;
+      std::memcpy(&word, inside + i, 8);
+      words[word_count] = i, word_count += word != 0;
+    }
+    Key<T> found[kBlock];
+    for (int w = 0; w < word_count; ++w) {
+      for (int i = words[w], end = std::min(i + 8, count); i < end; ++i) {
+        found[found_count] = key_of(block[i]), found_count += inside[i];
+      }
+    }
+    tally.inside.insert(tally.inside.end(), found, found + found_count);
+  }
+}
+
+template <class K>
+K nth_largest(std::vector<K>& keys, int64_t rank) {
+  std::nth_element(keys.begin(), keys.begin() + rank, keys.end(), std::greater<>());
+  return keys[rank];
+}
+
+// Two keys that very likely enclose the k-th largest.
+template <class T>
+std::pair<Key<T>, Key<T>> bracket(const std::vector<Span<T>>& spans, int64_t total, int64_t k) {
+  const int64_t stride = std::max<int64_t>(8, int64_t(2 * std::cbrt(double(total))));
+  std::vector<Key<T>> sample;
+  uint32_t random = 1;  // jitter, so that the sample does not follow one column
+  int64_t position = 0;
+  for (const Span<T>& span : spans) {
+    for (; position < span.size; position += 1 + int64_t(uint64_t(random) * (2 * stride - 1) >> 32)) {
+      sample.push_back(key_of(span.data[position]));
+      random = random * 1664525u + 1013904223u;
+    }
+    position -= span.size;
+  }
+  const int64_t size = sample.size();
+  const double share = double(k) / total, margin = 3 * std::sqrt(size * share * (1 - share)) + 2;
+  const int64_t top = int64_t(std::floor(size * share - margin)), bottom = int64_t(size * share + margin);
+  const Key<T> low = bottom < size ? nth_largest(sample, bottom) : 0;
+  sample.resize(std::min(size, bottom));
+  return {low, top >= 0 ? nth_largest(sample, top) : std::numeric_limits<Key<T>>::max()};
+}
+
+// Needs 1 <= k <= total.
+template <class T>
+Cut<T> kth_largest(const std::vector<Span<T>>& spans, int64_t total, int64_t k) {
+  Key<T> low, high;
+  std::tie(low, high) = bracket(spans, total, k);
+  while (true) {
+    Tally<T> tally;
+    std::mutex mutex;
+    parallel_spans(spans, [&](size_t s, int64_t begin, int64_t end) {
+      Tally<T> part;
+      tally_span(spans[s].data + begin, end - begin, low, high, part);
+      const std::lock_guard lock(mutex);
+      tally.above += part.above, tally.at_high += part.at_high, tally.at_low += part.at_low;
+      tally.inside.insert(tally.inside.end(), part.inside.begin(), part.inside.end());
+    });
+    const int64_t to_high = tally.above + tally.at_high, to_low = to_high + int64_t(tally.inside.size());
+    if (k <= tally.above) {
+      low = high, high = std::numeric_limits<Key<T>>::max();
+    } else if (k <= to_high) {
+      return {high, tally.above, tally.at_high};
+    } else if (k <= to_low) {
+      Cut<T> cut{nth_largest(tally.inside, k - to_high - 1), to_high, 0};
+      for (const Key<T> key : tally.inside) cut.above += key > cut.key, cut.tied += key == cut.key;
+      return cut;
+    } else if (low < high && k <= to_low + tally.at_low) {
+      return {low, to_low, tally.at_low};
+    } else {
+      high = low, low = 0;
+    }
+  }
+}
+
+}  // namespace splitting

@@ -1,0 +1,145 @@
+// Launches the step on the CPU, in one pass over memory.
+//
+// The elastic net, which covers no prox, L1 and L2 too, shares a loop with the rule. Any other prox
+// follows the rule over a block that is still in cache. So the number of compiled loops is the sum of
+// the rules and the operators, not their product.
+#include "step.h"
+
+#include <torch/csrc/stable/library.h>
+
+#include "cpu/spans.h"
+#include "cpu/vectorize.h"
+
+namespace splitting {
+namespace {
+
+constexpr int64_t kBlock = 1024;   // elements that stay in the first-level cache
+constexpr int64_t kTile = 16384;   // elements that stay in the second-level cache
+constexpr int64_t kShortestRun = 256;
+
+template <class S, class Rule, class T = Compute<S>>
+VECTORIZED void sweep_rule(const Operands<S> t, const Rule rule, const ElasticNet<T> prox, int64_t begin,
+                           int64_t end) {
+  INDEPENDENT
+  for (int64_t i = begin; i < end; ++i) t.store(i, prox(t.advance(i, rule), T(1)));
+}
+
+template <class S, class Prox>
+VECTORIZED void sweep_prox(const Operands<S> t, const Prox prox, int64_t begin, int64_t end) {
+  INDEPENDENT
+  for (int64_t i = begin; i < end; ++i) t.store(i, prox(t.load(i), t.template weight<Prox>(i)));
+}
+
+template <class S>
+VECTORIZED double sum_squares(const Operands<S> t, int64_t begin, int64_t end) {
+  double sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (int64_t i = begin; i < end; ++i) sum += double(t.load(i)) * double(t.load(i));
+  return sum;
+}
+
+template <class T>
+struct Affine : Prox<2> {
+  T scale, offset;
+  Affine(T scale, T offset) : scale(scale), offset(offset) {}
+  T operator()(T x, T) const { return x * scale + offset; }
+};
+
+template <class S, class T = Compute<S>>
+class Sweeper {
+ public:
+  Sweeper(const Operands<S>& operands, const Recipe<T>& recipe) : t_(operands), recipe_(recipe) {}
+
+  void elementwise(int64_t begin, int64_t end) const {
+    if (recipe_.prox == elastic_net_ && !recipe_.affine) return rule(recipe_.prox_coefficients, begin, end);
+    for (int64_t first = begin; first < end; first += kBlock) {
+      const int64_t last = std::min(first + kBlock, end);
+      before_prox(first, last);
+      Proxes::visit<T>(recipe_.prox, recipe_.prox_coefficients,
+                       [&](auto prox) { sweep_prox(t_, prox, first, last); });
+      if (recipe_.affine) sweep_prox(t_, Affine<T>(1, recipe_.shift), first, last);
+    }
+  }
+
+  // Memory is [outer][groups][inner]. Handles the groups whose share of the elements starts in the range.
+  void group_lasso(int64_t groups, int64_t inner, int64_t begin, int64_t end) const {
+    const int64_t group_size = t_.size / groups, stop = (end + group_size - 1) / group_size;
+    const int64_t tile = std::max({kTile / group_size, kShortestRun / inner, int64_t(1)});
+    std::vector<double> squares;
+    std::vector<T> scales;
+    for (int64_t first = (begin + group_size - 1) / group_size; first < stop; first += tile) {
+      const int64_t count = std::min(tile, stop - first);
+      squares.assign(count, 0);
+      for (int64_t run = first * inner; run < t_.size; run += groups * inner) {
+        before_prox(run, run + count * inner);
+        if (inner == 1) {
+          for (int64_t g = 0; g < count; ++g) squares[g] += double(t_.load(run + g)) * t_.load(run + g);
+        } else {
+          for (int64_t g = 0; g < count; ++g) squares[g] += sum_squares(t_, run + g * inner, run + (g + 1) * inner);
+        }
+      }
+      scales.clear();
+      for (double sum : squares) scales.push_back(T(group_scale(std::sqrt(sum), recipe_.prox_coefficients[0])));
+      for (int64_t run = first * inner; run < t_.size; run += groups * inner) {
+        if (inner == 1) {
+          for (int64_t g = 0; g < count; ++g) t_.store(run + g, t_.load(run + g) * scales[g] + recipe_.shift);
+        } else {
+          for (int64_t g = 0; g < count; ++g) {
+            sweep_prox(t_, Affine<T>(scales[g], recipe_.shift), run + g * inner, run + (g + 1) * inner);
+          }
+        }
+      }
+    }
+  }
+
+ private:
+  void rule(const T* elastic_net, int64_t begin, int64_t end) const {
+    Rules::visit<T>(recipe_.rule, recipe_.rule_coefficients,
+                    [&](auto rule) { sweep_rule(t_, rule, ElasticNet<T>(elastic_net), begin, end); });
+  }
+
+  // Leaves the argument of the prox in the parameter.
+  void before_prox(int64_t begin, int64_t end) const {
+    constexpr T identity[] = {0, 1};
+    rule(identity, begin, end);
+    if (recipe_.affine) sweep_prox(t_, Affine<T>(recipe_.scale, recipe_.offset), begin, end);
+  }
+
+  static inline const int elastic_net_ = Proxes::find(ElasticNet<T>::kName);
+  const Operands<S>& t_;
+  const Recipe<T>& recipe_;
+};
+
+struct Cpu {
+  template <class S>
+  static void run(const std::vector<Operands<S>>& all, const Recipe<Compute<S>>& recipe, const Step& step) {
+    parallel_spans(all, [&](size_t t, int64_t begin, int64_t end) {
+      const Sweeper<S> sweeper(all[t], recipe);
+      if (recipe.prox != kGroupLasso) return sweeper.elementwise(begin, end);
+      const Tensor& param = step.params[t];
+      const int64_t dim = step.dim < 0 ? step.dim + param.dim() : step.dim, groups = param.sizes()[dim];
+      sweeper.group_lasso(groups, groups == 1 ? all[t].size : param.strides()[dim], begin, end);
+    });
+  }
+};
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY_FRAGMENT(torch_splitting, m) {
+  m.def(
+      "step(Tensor(a!)[] params, Tensor[] grads, Tensor(b!)[] states, Tensor(c!)[] compensations, "
+      "Tensor[] weights, str rule, float[] rule_coefficients, str prox, float[] prox_coefficients, "
+      "float[] affine, int dim) -> ()");
+  m.def(
+      "prox(Tensor(a!) out, Tensor x, Tensor[] weights, str name, float[] coefficients, float[] affine, "
+      "int dim) -> ()");
+  m.def("soft_threshold(Tensor(a!) out, Tensor x, float threshold) -> ()");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(torch_splitting, CPU, m) {
+  m.impl("step", TORCH_BOX(&step<Cpu>));
+  m.impl("prox", TORCH_BOX(&prox<Cpu>));
+  m.impl("soft_threshold", TORCH_BOX(&soft_threshold_out<Cpu>));
+}
+
+}  // namespace splitting

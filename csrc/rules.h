@@ -1,0 +1,102 @@
+// The update rules, for every device.
+//
+// A rule takes one element's parameter z, gradient and state. It advances the state and returns the
+// point whose prox is the next z. Each file of torch_splitting/optim holds the same arithmetic in
+// torch. To add a rule, write a struct and name it in Rules.
+#pragma once
+
+#include <cmath>
+
+#include "catalogue.h"
+
+namespace splitting {
+
+// State decays towards 0 where the gradient is 0, and denormal numbers are slow on many processors.
+// The bound leaves room for a product with the step size to stay normal too.
+template <class T>
+HOST_DEVICE inline T flush(T x) {
+  return std::abs(x) <= T(sizeof(T) == 4 ? 1e-30 : 1e-290) ? T(0) : x;
+}
+
+template <int Coefficients, int States>
+struct Rule {
+  static constexpr int kCoefficients = Coefficients;
+  static constexpr int kStates = States;
+};
+
+// Passes its "gradient" to the prox: with it, a step is the stand-alone prox of that tensor.
+template <class T>
+struct Copy : Rule<0, 0> {
+  static constexpr const char* kName = "copy";
+  HOST_DEVICE explicit Copy(const T*) {}
+  HOST_DEVICE T operator()(T, T grad, T*) const { return grad; }
+};
+
+template <class T>
+struct Descent : Rule<2, 0> {
+  static constexpr const char* kName = "descent";
+  T lr, decay;
+  HOST_DEVICE explicit Descent(const T* c) : lr(c[0]), decay(c[1]) {}
+  HOST_DEVICE T operator()(T z, T grad, T*) const { return z - lr * (grad + decay * z); }
+};
+
+template <class T>
+struct HeavyBall : Rule<3, 1> {
+  static constexpr const char* kName = "heavy_ball";
+  T lr, decay, beta;
+  HOST_DEVICE explicit HeavyBall(const T* c) : lr(c[0]), decay(c[1]), beta(c[2]) {}
+  HOST_DEVICE T operator()(T z, T grad, T* state) const {
+    T& velocity = state[0];
+    velocity = flush(beta * velocity + (grad + decay * z));
+    return z - lr * velocity;
+  }
+};
+
+template <class T>
+struct SdrAtZ : Rule<4, 1> {
+  static constexpr const char* kName = "sdr_at_z";
+  T gamma, decay, beta, rest;
+  HOST_DEVICE explicit SdrAtZ(const T* c) : gamma(c[0]), decay(c[1]), beta(c[2]), rest(c[3]) {}
+  HOST_DEVICE T operator()(T z, T grad, T* state) const {
+    T& average = state[0];
+    const T last = average;
+    average = flush(beta * last + rest * (grad + decay * z));
+    return z + gamma * (last - 2 * average);
+  }
+};
+
+template <class T>
+struct SdrAtX : Rule<4, 2> {
+  static constexpr const char* kName = "sdr_at_x";
+  T gamma, decay, beta, rest;
+  HOST_DEVICE explicit SdrAtX(const T* c) : gamma(c[0]), decay(c[1]), beta(c[2]), rest(c[3]) {}
+  HOST_DEVICE T operator()(T z, T grad, T* state) const {
+    T &average = state[0], &x = state[1];
+    const T last = average;
+    average = flush(beta * last + rest * (grad + decay * x));
+    x = z + gamma * (last - average);
+    return z + gamma * (last - 2 * average);
+  }
+};
+
+template <class T>
+struct Admm : Rule<8, 4> {
+  static constexpr const char* kName = "admm";
+  T descent, decay, beta, rest, inertia, pull, rescale, blend;
+  HOST_DEVICE explicit Admm(const T* c)
+      : descent(c[0]), decay(c[1]), beta(c[2]), rest(c[3]),
+        inertia(c[4]), pull(c[5]), rescale(c[6]), blend(c[7]) {}
+  HOST_DEVICE T operator()(T z, T grad, T* state) const {
+    T &average = state[0], &x = state[1], &move = state[2], &z_plus_u = state[3];
+    const T u = rescale * (z_plus_u - z);
+    average = flush(beta * average + rest * (grad + decay * z));
+    move = flush(inertia * move - descent * average + pull * (z - u - x));
+    x = x + move;
+    z_plus_u = x + u;
+    return z + blend * (z_plus_u - z);
+  }
+};
+
+using Rules = Catalogue<Copy, Descent, HeavyBall, SdrAtZ, SdrAtX, Admm>;
+
+}  // namespace splitting

@@ -1,0 +1,100 @@
+"""The set of tensors with at most k nonzeros."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_splitting import _checks, _native
+from torch_splitting.prox._builtin import assign, builtin, guarded
+from torch_splitting.prox.base import Set
+
+
+@builtin
+class TopK(Set):
+    """At most k nonzeros: the projection keeps the k largest magnitudes.
+
+    Among equal magnitudes the first in row-major order stay. NaN is never zeroed.
+
+    Args:
+        k: How many elements to keep.
+        sparsity: Or the share of elements to zero, rounded to the nearest count.
+        scope: "tensor" limits each tensor; "group" ranks across the parameter group.
+
+    Example:
+        >>> TopK(2).project(torch.tensor([1.0, -3.0, 2.0, 2.0]))
+        tensor([ 0., -3.,  2.,  0.])
+    """
+
+    k: int | None = None
+    _: KW_ONLY
+    sparsity: float | None = None
+    scope: Literal["tensor", "group"] = "tensor"
+
+    def __post_init__(self) -> None:
+        if (self.k is None) == (self.sparsity is None):
+            raise ValueError(f"give one of k and sparsity, got k={self.k!r} and sparsity={self.sparsity!r}")
+        if self.k is None:
+            assign(self, sparsity=_checks.fraction("sparsity", self.sparsity, closed=True))
+        else:
+            assign(self, k=_checks.integer("k", self.k, minimum=0))
+        _checks.choice("scope", self.scope, ("tensor", "group"))
+
+    @property
+    def joint(self) -> bool:
+        return self.scope == "group"
+
+    def keep(self, total: int) -> int:
+        """Return how many of `total` elements may be nonzero."""
+        return total - round(self.sparsity * total) if self.sparsity is not None else min(self.k or 0, total)
+
+    @guarded
+    def project(self, x: Tensor) -> Tensor:
+        return self.prox_group([x], 0.0)[0]
+
+    def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
+        copies = [_checks.floating("x", x).clone() for x in xs]
+        self.project_group_(copies)
+        return copies
+
+    def project_group_(self, xs: Sequence[Tensor]) -> None:
+        """Project a parameter group in place."""
+        for ranked in self.rankings(xs):
+            keep_largest_(ranked, self.keep(sum(x.numel() for x in ranked)))
+
+    def rankings(self, xs: Sequence[Tensor]) -> list[Sequence[Tensor]]:
+        """Split a parameter group into the lists of tensors that are ranked together."""
+        return [xs] if self.joint and xs else [[x] for x in xs]
+
+    def contains(self, x: Tensor) -> bool:
+        return self._holds([x])
+
+    def value_group(self, xs: Sequence[Tensor]) -> Tensor:
+        return torch.tensor(
+            0.0 if all(map(self._holds, self.rankings(xs))) else math.inf, dtype=torch.float64
+        )
+
+    def _holds(self, xs: Sequence[Tensor]) -> bool:
+        return sum(int(torch.count_nonzero(x)) for x in xs) <= self.keep(sum(x.numel() for x in xs))
+
+
+def keep_largest_(xs: Sequence[Tensor], k: int) -> None:
+    """Zero all but the k largest magnitudes among some tensors, by a selection and not a sort."""
+    if all(x.dtype == xs[0].dtype and _native.accepts(x) for x in xs):
+        _native.keep_largest_(xs, k)
+        return
+    dtype = functools.reduce(torch.promote_types, (x.dtype for x in xs), torch.float32)
+    sizes = torch.cat([x.detach().flatten().to(xs[0].device, dtype) for x in xs]).abs_()
+    if k >= len(sizes):
+        return
+    least = sizes.kthvalue(len(sizes) - k + 1).values if k else math.inf
+    above, tied = ~(sizes <= least), sizes == least
+    dropped = ~(above | (tied & (tied.cumsum(0) <= k - above.sum())))
+    if k:  # NaN ranks highest, so it is the cut only when it fills all k places
+        dropped |= torch.as_tensor(least).isnan() & ~sizes.isnan()
+    for x, mask in zip(xs, dropped.split([x.numel() for x in xs]), strict=True):
+        x.masked_fill_(mask.view(x.shape).to(x.device), 0)
