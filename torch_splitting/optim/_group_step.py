@@ -1,0 +1,159 @@
+"""One parameter group's part in a step: checked in full when it is made, and only then run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import increment_version
+
+from torch_splitting import _native, _shards
+from torch_splitting._native import Kernel
+from torch_splitting.optim import _precision
+from torch_splitting.optim._batch import Batch
+from torch_splitting.optim._checkpoint import Group
+from torch_splitting.optim._precision import COMPENSATION
+from torch_splitting.optim._prox_stage import apply_prox_
+from torch_splitting.optim._rule import Update
+from torch_splitting.optim.base import Options
+from torch_splitting.prox import Prox, TopK
+from torch_splitting.prox._builtin import is_builtin
+
+IDENTITY = Kernel("identity")
+
+State = dict[str, Any]
+
+
+def kernel_for(prox: Prox | None, step: float, params: list[Tensor]) -> Kernel | None:
+    """Return the formula that applies the prox along with the rule, or None if it must run apart."""
+    if prox is None:
+        return IDENTITY
+    kernel = prox.kernel(step) if is_builtin(prox) else None
+    if kernel is None or prox.separable:
+        return kernel
+    if kernel.name == "group_lasso":
+        return kernel if all(_shards.splits_only(param, kernel.dim) for param in params) else None
+    return None if any(map(_shards.is_sharded, params)) else kernel
+
+
+def why_not_fused(param: Tensor, grad_dtype: torch.dtype, kernel: Kernel) -> str | None:
+    """Return None if the extension can update this parameter, or else the reason."""
+    if type(param) not in (torch.nn.Parameter, Tensor) and not _shards.is_sharded(param):
+        return f"a parameter is a {type(param).__name__}, whose memory the kernels cannot read"
+    if grad_dtype != param.dtype:
+        return f"a {param.dtype} parameter has a {grad_dtype} gradient"
+    if not _native.has_formula(kernel, param.device):
+        return f"{kernel.name} has no kernel for {param.device.type} tensors"
+    return _native.why_unsupported(param.device, param.dtype)
+
+
+def insist_on_fused(prox: Prox | None, params: list[Tensor]) -> None:
+    """Refuse `fused=True` for a group whose whole step cannot run in the extension."""
+    kernel = kernel_for(prox, 1.0, params)
+    if kernel is None and not (type(prox) is TopK and all(p.is_cpu for p in params)):
+        raise ValueError(f"fused=True cannot be met: the prox {prox!r} has no kernel for these parameters")
+    for param in params:
+        if reason := why_not_fused(param, param.dtype, kernel or IDENTITY):
+            raise ValueError(f"fused=True cannot be met: {reason}")
+
+
+class GroupStep:
+    """The tensors of a group that have a gradient, sorted into batches. Making one changes nothing."""
+
+    def __init__(self, group: Group, options: Options, update: Update, state: Mapping[Tensor, State]) -> None:
+        self.group, self.options, self.update = group, options, update
+        self.prox: Prox | None = options["prox"]
+        if self.prox is not None and not self.prox.separable:
+            self.prox.check_group(group["params"])
+        self.kernel = kernel_for(self.prox, update.prox_step, group["params"])
+        self.runs_user_code = self.kernel is None and not is_builtin(self.prox)
+        if options["fused"] and self.kernel is None:
+            insist_on_fused(self.prox, group["params"])
+
+        self._saved_state = state
+        self.new_state: dict[Tensor, State] = {}  # for the optimizer to adopt once the step has run
+        self.params = [param for param in group["params"] if param.grad is not None]
+        kinds: dict[tuple[Any, ...], list[Tensor]] = {}
+        for param in self.params:
+            kinds.setdefault((type(param), param.device, param.dtype, param.grad.dtype), []).append(param)
+        self.batches = [self._batch(params, kind[-1]) for kind, params in kinds.items()]
+
+    def state_of(self, param: Tensor) -> State:
+        """Return a parameter's state, which may be new in this step."""
+        return self.new_state.get(param) or self._saved_state.get(param, {})
+
+    def run(self) -> None:
+        """Take the step."""
+        for batch in self.batches:
+            batch.run()
+        if self.prox is not None and self.kernel is None and self.params:
+            params = self.group["params"] if self.prox.joint else self.params
+            compensations = [self.state_of(param).get(COMPENSATION) for param in params]
+            apply_prox_(self.prox, self.update.prox_step, params, compensations)
+
+    def snapshot(self) -> list[State]:
+        """Copy the local shard of each parameter, under "param", and of its state."""
+        return [{key: tensor.clone() for key, tensor in live.items()} for live in self.tensors()]
+
+    def restore(self, snapshot: list[State]) -> None:
+        """Undo `run`."""
+        for live, saved in zip(self.tensors(), snapshot, strict=True):
+            for key, tensor in live.items():
+                tensor.copy_(saved[key])
+
+    def tensors(self) -> list[State]:
+        """Return the tensors that `snapshot` copies."""
+        wholes = ({"param": param} | self.state_of(param) for param in self.params)
+        return [{k: _shards.local(v) for k, v in whole.items() if isinstance(v, Tensor)} for whole in wholes]
+
+    def _batch(self, params: list[Any], grad_dtype: torch.dtype) -> Batch:
+        kernel, rule = self.kernel or IDENTITY, self.update.rule
+        fused = self.options["fused"] is not False
+        if fused and (reason := why_not_fused(params[0], grad_dtype, kernel)):
+            if self.options["fused"]:
+                raise ValueError(f"fused=True cannot be met: {reason}")
+            fused = False
+
+        compensated = _precision.is_compensated(params[0])
+        states = self._columns(params, (*rule.state, COMPENSATION) if compensated else rule.state)
+        grads = [g if (g := param.grad).layout is torch.strided else g.to_dense() for param in params]
+        _check_fit(params, [grads], grad_dtype, "gradient")
+        _check_fit(params, states, _precision.state_dtype(params[0]), "state")
+        if _shards.is_sharded(params[0]):
+            increment_version(params)  # the batch sees only their shards
+            grads = list(map(_shards.local, grads, params))
+            params, *states = [list(map(_shards.local, column)) for column in (params, *states)]
+        compensations = states.pop() if compensated else []
+        return Batch(params, grads, states, compensations, rule, self.update.coefficients, kernel, fused)
+
+    def _columns(self, params: list[Tensor], keys: tuple[str, ...]) -> list[list[Tensor]]:
+        states = [self._saved_state.get(param, {}) for param in params] if keys else []
+        try:
+            return [[state[key] for state in states] for key in keys]
+        except KeyError:
+            states = [
+                self._completed(param, state, keys) for param, state in zip(params, states, strict=True)
+            ]
+            return [[state[key] for state in states] for key in keys]
+
+    def _completed(self, param: Tensor, state: State, keys: tuple[str, ...]) -> State:
+        fresh = {key: _precision.zeros(param) for key in keys if key not in state}
+        for key in fresh.keys() & self.update.rule.starts_at_z:
+            fresh[key].copy_(param)
+        self.new_state[param] = state | fresh
+        return self.new_state[param]
+
+
+def _check_fit(params: list[Tensor], columns: list[list[Tensor]], dtype: torch.dtype, name: str) -> None:
+    device = params[0].device
+    for column in columns:
+        for param, tensor in zip(params, column, strict=True):
+            if tensor.dtype is not dtype or tensor.device != device or tensor.shape != param.shape:
+                raise ValueError(
+                    f"a parameter ({_describe(param)}) does not fit its {name} ({_describe(tensor)}): "
+                    "make the optimizer after moving, casting or resizing the model"
+                )
+
+
+def _describe(tensor: Tensor) -> str:
+    return f"shape {tuple(tensor.shape)}, {tensor.dtype}, {tensor.device}"

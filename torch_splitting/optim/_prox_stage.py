@@ -1,0 +1,76 @@
+"""Applies a prox that is not one of the kernels' formulas, after the rule has run."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_splitting import _shards
+from torch_splitting.optim import _precision
+from torch_splitting.prox import Prox, TopK
+
+
+def apply_prox_(prox: Prox, step: float, params: list[Tensor], compensations: list[Tensor | None]) -> None:
+    """Replace each parameter that has a gradient by its prox. The others take part, but stay as they are."""
+    if not prox.joint and len(params) > 1:  # one at a time, to gather no more than one
+        for param, compensation in zip(params, compensations, strict=True):
+            apply_prox_(prox, step, [param], [compensation])
+        return
+
+    stored = [(_shards.local(p), _shards.local(c)) for p, c in zip(params, compensations, strict=True)]
+    values = [_precision.load(*pair) for pair in stored]
+    values = [value.clone() if p.grad is None else value for p, value in zip(params, values, strict=True)]
+    if type(prox) is TopK:
+        if any(map(_shards.is_sharded, params)):
+            _keep_largest_sharded_(values, params, prox.keep(sum(param.numel() for param in params)))
+        else:
+            prox.project_group_(values)
+        results = values
+    elif prox.separable:
+        results = _checked(prox, step, values)
+    else:
+        wholes = _checked(prox, step, list(map(_shards.gather, values, params)))
+        results = list(map(_shards.scatter, wholes, params))
+
+    for param, (shard, compensation), value, result in zip(params, stored, values, results, strict=True):
+        if param.grad is not None and (result is not value or compensation is not None):
+            _precision.store(shard, compensation, result)
+
+
+def _checked(prox: Prox, step: float, values: list[Tensor]) -> list[Tensor]:
+    results: Sequence[Any] = prox.prox_group(values, step)
+    if len(results) != len(values):
+        raise ValueError(f"the prox {prox!r} returned {len(results)} tensors for {len(values)}")
+    for result, value in zip(results, values, strict=True):
+        if not isinstance(result, Tensor):
+            raise TypeError(f"the prox {prox!r} must return a tensor, got {type(result).__name__}")
+        if result.shape != value.shape:
+            shapes = f"{tuple(result.shape)} for a parameter of shape {tuple(value.shape)}"
+            raise ValueError(f"the prox {prox!r} returned shape {shapes}")
+    return list(results)
+
+
+def _keep_largest_sharded_(shards: list[Tensor], likes: list[Tensor], k: int) -> None:
+    """Top-k across processes, by a radix selection on the magnitudes' bits: only histograms travel."""
+    dtype = functools.reduce(torch.promote_types, (shard.dtype for shard in shards), torch.float32)
+    bits = torch.int64 if dtype == torch.float64 else torch.int32
+    keys = [shard.to(dtype).abs().view(bits) for shard in shards]
+    candidates, cut, places, tied = [key.flatten() for key in keys], 0, k, 0
+    for shift in range(bits.itemsize * 8 - 8, -1, -8):
+        digits = [(key >> shift) & 255 for key in candidates]
+        counts = _shards.total([torch.bincount(digit, minlength=256) for digit in digits], likes)
+        above = counts.sum() - counts.cumsum(0)
+        digit = int(((above < max(places, 1)) & (counts > 0)).byte().argmax())
+        cut, places, tied = cut << 8 | digit, places - int(above[digit]), int(counts[digit])
+        candidates = [key[own == digit] for key, own in zip(candidates, digits, strict=True)]
+
+    for shard, key, like in zip(shards, keys, likes, strict=True):
+        dropped = key < cut
+        if tied > places and cut > 0:  # ties go to the first in row-major order, as in one process
+            ties = _shards.gather((key == cut).byte(), like)
+            late = ties * (ties.flatten().cumsum(0).view(ties.shape) > places)
+            dropped |= _shards.scatter(late, like).bool()
+            places -= int(ties.sum())
+        shard.masked_fill_(dropped & ~shard.isnan(), 0)

@@ -1,0 +1,168 @@
+"""What every optimizer shares: checked options, safe checkpoints and reports for the monitor."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torch_splitting import _checks, _shards
+from torch_splitting.optim import _checkpoint
+from torch_splitting.optim._checkpoint import FORMAT_VERSION, Group
+from torch_splitting.prox import Prox
+
+Check = Callable[[str, Any], Any]
+Closure = Callable[[], Any]
+Options = dict[str, Any]
+
+
+def step_size(name: str, value: Any) -> float:
+    """Check a step size. A schedule that ends at 0 may miss it by a rounding error."""
+    return 0.0 if -1e-12 < _checks.real(name, value) < 0 else _checks.nonnegative(name, value)
+
+
+class BaseOptimizer(Optimizer):
+    """The base of every optimizer in the library.
+
+    A subclass lists its options in `_option_checks`, and reads a group through `_options` at every
+    step, since schedulers and users write to groups. It keeps counters as plain data in the groups,
+    and tensors shaped like the parameter in `state`: copies and checkpoints then need nothing more.
+
+    Attributes:
+        watch: Set it to have the following steps measure their residuals, which costs time.
+        residuals: The norms that the last watched step measured, by name, over all groups.
+    """
+
+    _option_checks: ClassVar[dict[str, Check]]
+    _watched_options: ClassVar[tuple[str, ...]] = ("lr",)
+
+    def __init__(self, params: ParamsT, defaults: Options) -> None:
+        self.watch = False
+        self.residuals: dict[str, float] = {}
+        self._options(defaults)
+        ours = (cls for cls in type(self).__mro__ if cls.__module__.startswith("torch_splitting."))
+        super().__init__(
+            params, defaults | {"algorithm": next(ours).__name__, "format_version": FORMAT_VERSION}
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"watch": self.watch, "residuals": self.residuals}
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group of parameters, or refuse it and change nothing."""
+        group = dict(param_group) if isinstance(param_group, dict) else param_group
+        super().add_param_group(group)
+        self.param_groups.pop()
+        for param in group["params"]:
+            _checks.floating("params", param)
+            if param.layout is not torch.strided:
+                raise TypeError(f"params must be dense tensors, got layout {param.layout}")
+        if len(set(group["params"])) < len(group["params"]):
+            raise ValueError("params lists the same tensor twice")
+        self._check_group(group)
+        param_group.update(group)  # as in torch, the caller's dictionary is the live group
+        self.param_groups.append(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the state and the options as tensors and plain data, safe for `weights_only=True`."""
+
+        def encode(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+            groups = [_checkpoint.encode_group(group) for group in packed["param_groups"]]
+            return packed | {"param_groups": groups, "format_version": FORMAT_VERSION}
+
+        with self.register_state_dict_post_hook(encode, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the state and the options, or refuse the checkpoint and change nothing.
+
+        `fused`, and any option that is user code, stay as this optimizer has them.
+        """
+        groups: list[Group] = []
+        state: dict[Tensor, Any] = {}
+
+        # torch would round the state to the parameters' dtype, so it is handed none. As hooks, these
+        # two run after the user's own pre-hooks and before their post-hooks.
+        def decode(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            self._decode(saved, groups, state)
+            return saved | {"state": {}}
+
+        def install(_: Optimizer) -> None:
+            self.state.update(state)
+            for live, group in zip(self.param_groups, groups, strict=True):
+                live.update(group)
+
+        if not isinstance(state_dict, dict):
+            raise TypeError(f"state_dict must be a dict, got {type(state_dict).__name__}")
+        with (
+            self.register_load_state_dict_pre_hook(decode),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _decode(self, saved: dict[str, Any], groups: list[Group], state: dict[Tensor, Any]) -> None:
+        if missing := [key for key in ("state", "param_groups") if key not in saved]:
+            raise ValueError(f"state_dict is not an optimizer's: it lacks {' and '.join(missing)}")
+        if "format_version" in saved:
+            _checkpoint.check_version(saved)
+        if len(saved["param_groups"]) != len(self.param_groups):
+            counts = (
+                f"{len(saved['param_groups'])} parameter groups, and the optimizer {len(self.param_groups)}"
+            )
+            raise ValueError(f"the checkpoint has {counts}")
+        for packed, current in zip(saved["param_groups"], self.param_groups, strict=True):
+            groups.append(group := _checkpoint.decode_group(packed, current, self._option_checks))
+            self._check_group(group)
+            required = self._required_state(self._options(group))
+            for key, param in zip(packed["params"], group["params"], strict=True):
+                if key in saved["state"]:
+                    state[param] = _checkpoint.decode_state(saved["state"][key], param, required)
+
+    @torch.no_grad()
+    def regularizer_value(self) -> float:
+        """Return h at the parameters, summed over the groups. A plain function as a prox gives NaN."""
+        total = 0.0
+        for group in self.param_groups:
+            if (operator := self._operator(self._options(group))) is not None:
+                total += _value(operator, group["params"])
+        return total
+
+    def hyperparameters(self, group: Group) -> dict[str, float]:
+        """Return the settings of a group that are worth watching, as they are now."""
+        return {name: float(group[name]) for name in self._watched_options}
+
+    def _options(self, group: Group) -> Options:
+        """Return a group's options, checked and in their canonical form."""
+        return {name: check(name, group[name]) for name, check in self._option_checks.items()}
+
+    def _operator(self, options: Options) -> Prox | None:
+        """Return the regularizer or the constraint of a group."""
+        return options.get("prox")
+
+    def _check_group(self, group: Group) -> None:
+        """Refuse a group that is being added or loaded."""
+        if (operator := self._operator(self._options(group))) is not None:
+            operator.check_group(group["params"])
+
+    def _required_state(self, options: Options) -> Collection[str]:
+        """Return the state that a parameter must have in a checkpoint, if it has any."""
+        return ()
+
+    def _evaluate(self, closure: Closure | None) -> Any:
+        """Run the closure, if there is one, and return its loss."""
+        if closure is None:
+            return None
+        with torch.enable_grad():
+            return closure()
+
+
+def _value(operator: Prox, params: list[Tensor]) -> float:
+    if not any(map(_shards.is_sharded, params)):
+        return float(operator.value_group(params))
+    if operator.separable:
+        return float(_shards.total([operator.value(_shards.local(p)).double() for p in params], params))
+    pieces = [params] if operator.joint else [[param] for param in params]
+    wholes = ([_shards.gather(_shards.local(p), p) for p in piece] for piece in pieces)
+    return math.fsum(float(operator.value_group(whole)) for whole in wholes)

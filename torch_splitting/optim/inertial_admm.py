@@ -1,0 +1,171 @@
+"""Inertial proximal ADMM, linearised for use with minibatch gradients."""
+
+from collections.abc import Callable, Collection
+from typing import Any, ClassVar
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_splitting import _checks, _shards
+from torch_splitting._tensor_list import Values
+from torch_splitting.optim import _adaptation, _precision
+from torch_splitting.optim._adaptation import ADAPTABLE
+from torch_splitting.optim._checkpoint import Group
+from torch_splitting.optim._group_step import State
+from torch_splitting.optim._rule import Rule, Update, decayed, flush
+from torch_splitting.optim.base import Check, Options
+from torch_splitting.optim.proximal import PROXIMAL_CHECKS, ProximalOptimizer
+from torch_splitting.prox.base import ProxLike
+
+Schedule = float | Callable[[int], float]
+
+
+# The state holds z + u in place of u: that sum is known before the prox, so one pass does the step.
+def _admm(
+    z: Values, grad: Values, average: Values, x: Values, move: Values, z_plus_u: Values, *coefficients: float
+) -> tuple[Values, ...]:
+    descent, decay, beta, rest, inertia, pull, rescale, blend = coefficients
+    u = rescale * (z_plus_u - z)
+    average = flush(beta * average + rest * decayed(grad, decay, z))
+    move = flush(inertia * move - descent * average + pull * (z - u - x))
+    x = x + move
+    z_plus_u = x + u
+    return z + blend * (z_plus_u - z), average, x, move, z_plus_u
+
+
+RULE = Rule("admm", _admm, state=("average", "x", "move", "z_plus_u"), starts_at_z=("x", "z_plus_u"))
+_RANGES: dict[str, Check] = {"rho": _checks.positive, "inertia": _checks.fraction, "mu": _checks.nonnegative}
+
+
+def _schedule(name: str, value: Any) -> Schedule:
+    return value if callable(value) else _RANGES[name](name, value)
+
+
+def _adaptive(name: str, value: Any) -> tuple[str, ...]:
+    if isinstance(value, bool):
+        return ADAPTABLE if value else ()
+    names = value if isinstance(value, tuple | list) else [value]
+    return tuple(_checks.choice(name, each, ADAPTABLE) for each in names)
+
+
+def _record(keys: Collection[str]) -> Check:
+    return lambda name, value: {key: _checks.finite(name, value.get(key)) for key in keys}
+
+
+class InertialADMM(ProximalOptimizer):
+    """Minimises f(x) + g(z) subject to x = z, with f smooth and g given by its prox.
+
+    With m the moving average of the gradients at z, η the step size and u the scaled dual::
+
+        x ← (x + α·(x − x_prev) − η·m + ηρ·(z − u)) / (1 + ηρ)
+        z ← prox((ρ·(x + u) + μ·z) / (ρ + μ), step = 1/(ρ + μ))
+        u ← u + x − z
+
+    The parameters hold z, and u is rescaled whenever ρ changes. For an L-smooth f, keep η·L < 1.
+    Inertia is not momentum: above α ≈ 1/2 the coordinates that the prox pins are unstable.
+
+    Its residuals are "primal", ‖x − z‖, and "dual", the norm of m plus the subgradient of g that the
+    prox produced. That equals ρ·(z − z_prev) plus the proximal and inertial terms, and vanishes at a
+    solution.
+
+    Args:
+        params: The parameters, or groups of them. Every option can be set for each group.
+        lr: The step size η.
+        prox: The regularizer g: a `Prox`, a function `(x, step) -> Tensor`, or None.
+        rho: The penalty ρ: a number, or a function of the number of steps taken.
+        inertia: α, likewise.
+        mu: The proximal weight μ, likewise.
+        momentum: The weight of the past in m.
+        weight_decay: Adds weight_decay·z to the gradient.
+        adaptive: Which of "rho", "inertia" and "mu" adapt, starting from the values above; True is all.
+            ρ balances the residuals. When x turns back, α is cut and μ raised, and both fade to 0.
+        fused: None uses the extension where it applies, True insists on it, False is plain torch.
+
+    Reference:
+        Xue, Sun and Huo, 2024, doi:10.12677/pm.2024.149322.
+
+    Example:
+        >>> from torch_splitting import L1
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = InertialADMM([w], prox=L1(0.5), inertia=lambda step: 0.1 / (1 + step) ** 2)
+        >>> for _ in range(400):
+        ...     optimizer.zero_grad()
+        ...     ((w - torch.tensor([2.0, 0.3])).square().sum() / 2).backward()
+        ...     optimizer.step()
+        >>> w.detach()
+        tensor([1.5000, 0.0000])
+    """
+
+    _option_checks: ClassVar[dict[str, Check]] = {
+        **PROXIMAL_CHECKS,
+        **dict.fromkeys(ADAPTABLE, _schedule),
+        "adaptive": _adaptive,
+        "step": lambda name, value: _checks.integer(name, value, minimum=0),
+        "factors": _record(_adaptation.START),
+        "last_used": _record(ADAPTABLE),
+    }
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 0.5,
+        prox: ProxLike | None = None,
+        *,
+        rho: Schedule = 1.0,
+        inertia: Schedule = 0.1,
+        mu: Schedule = 0.01,
+        momentum: float = 0.9,
+        weight_decay: float = 0,
+        adaptive: bool | str | tuple[str, ...] = False,
+        fused: bool | None = None,
+    ) -> None:
+        options = {"lr": lr, "prox": prox, "rho": rho, "inertia": inertia, "mu": mu, "momentum": momentum}
+        options |= {"weight_decay": weight_decay, "adaptive": adaptive, "fused": fused}
+        progress = {"step": 0, "factors": dict(_adaptation.START), "last_used": dict.fromkeys(ADAPTABLE, 0.0)}
+        super().__init__(params, options | progress)
+
+    def hyperparameters(self, group: Group) -> dict[str, float]:
+        values = group["last_used"] if group["step"] else self._options(group)
+        return super().hyperparameters(group) | {name: values[name] for name in ADAPTABLE}
+
+    def _options(self, group: Group) -> Options:
+        options = super()._options(group)
+        for name, check in _RANGES.items():
+            if callable(options[name]):
+                options[name] = check(name, options[name](options["step"]))
+            if name in options["adaptive"]:
+                options[name] *= options["factors"][name]
+        options["rescale"] = options["last_used"]["rho"] / options["rho"] if options["step"] else 1.0
+        return options
+
+    def _update(self, options: Options) -> Update:
+        lr, rho, mu, beta = options["lr"], options["rho"], options["mu"], options["momentum"]
+        damping = 1 / (1 + lr * rho)
+        averaging = lr * damping, options["weight_decay"], beta, 1 - beta
+        splitting = options["inertia"] * damping, lr * rho * damping, options["rescale"], rho / (rho + mu)
+        return Update(RULE, averaging + splitting, 1 / (rho + mu))
+
+    def _residuals(self, options: Options, old: State, new: State) -> dict[str, Tensor]:
+        subgradient = options["rho"] * (new["z_plus_u"] - new["z"]) - options["mu"] * (new["z"] - old["z"])
+        residuals = {"primal": new["x"] - new["z"], "dual": new["average"] + subgradient}
+        if self._needs_residuals(options):  # "_turn" is the larger if the two moves point apart
+            residuals |= {"_turn": new["move"] - old["move"], "_advance": new["move"] + old["move"]}
+        return residuals
+
+    def _needs_residuals(self, options: Options) -> bool:
+        return bool(options["adaptive"]) and (options["step"] + 1) % _adaptation.PERIOD == 0
+
+    def _finish(self, group: Group, options: Options, residuals: dict[str, float]) -> None:
+        if options["rescale"] != 1:  # the rule has rescaled u only where there was a gradient
+            for param in group["params"]:
+                if param.grad is None and (state := self.state.get(param)):
+                    z = _precision.load(
+                        _shards.local(param), _shards.local(state.get(_precision.COMPENSATION))
+                    )
+                    _shards.local(state["z_plus_u"]).sub_(z).mul_(options["rescale"]).add_(z)
+        if "_turn" in residuals:
+            group["factors"] = _adaptation.revise(
+                options["factors"], residuals, options["lr"], options["step"]
+            )
+        group["last_used"] = {name: options[name] for name in ADAPTABLE}
+        group["step"] = options["step"] + 1

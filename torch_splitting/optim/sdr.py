@@ -1,0 +1,153 @@
+"""Stochastic Douglas-Rachford splitting."""
+
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_splitting import _checks
+from torch_splitting._tensor_list import Values
+from torch_splitting.optim._checkpoint import Group
+from torch_splitting.optim._group_step import State
+from torch_splitting.optim._rule import Rule, Update, decayed, flush
+from torch_splitting.optim.base import Check, Closure, Options, step_size
+from torch_splitting.optim.proximal import PROXIMAL_CHECKS, ProximalOptimizer
+from torch_splitting.prox.base import ProxLike
+
+
+def _at_z(
+    z: Values, grad: Values, last: Values, gamma: float, decay: float, beta: float, rest: float
+) -> tuple[Values, Values]:
+    average = flush(beta * last + rest * decayed(grad, decay, z))
+    return z + gamma * (last - 2 * average), average
+
+
+def _at_x(
+    z: Values, grad: Values, last: Values, x: Values, gamma: float, decay: float, beta: float, rest: float
+) -> tuple[Values, Values, Values]:
+    average = flush(beta * last + rest * decayed(grad, decay, x))
+    return z + gamma * (last - 2 * average), average, z + gamma * (last - average)
+
+
+RULES = {
+    "z": Rule("sdr_at_z", _at_z, state=("average",)),
+    "x": Rule("sdr_at_x", _at_x, state=("average", "x"), starts_at_z=("x",)),
+}
+_DEFAULT_GAMMA = 0.5  # known by its identity, so that a caller's own 0.5 counts as given
+
+
+class SDR(ProximalOptimizer):
+    """Minimises f(z) + h(z), with f smooth and h given by its prox, by Douglas-Rachford splitting.
+
+    With g the moving average of the gradients, and g' its value one step earlier::
+
+        g ← β·g' + (1 − β)·grad
+        x ← z + γ·(g' − g)
+        z ← prox(z + γ·(g' − 2g), step = γ)
+
+    This is the paper's Algorithm 1 with its third sequence, y = z + γ·g, eliminated, which keeps it
+    right when a scheduler changes γ. The parameters hold z, the sparse or feasible sequence.
+
+    For an L-smooth f and β = 0 it is stable when γ·L < 1/2; averaging allows larger steps. Its
+    residual, "fixed_point", is ‖z − x‖.
+
+    Args:
+        params: The parameters, or groups of them. Every option can be set for each group.
+        gamma: The step size γ. Groups keep it under "lr", where schedulers find it.
+        prox: The regularizer h: a `Prox`, a function `(x, step) -> Tensor`, or None.
+        momentum: β. Since g is a mean and not a sum, γ compares with lr/(1 − β) of `torch.optim.SGD`.
+        weight_decay: Adds weight_decay times the parameter to the gradient.
+        gradient_at: "z" takes the gradient where the parameters are. "x" is the paper to the letter:
+            it needs `step(closure)`, and runs the closure with the parameters at x.
+        fused: None uses the extension where it applies, True insists on it, False is plain torch.
+        lr: Another spelling of `gamma`.
+
+    Reference:
+        Li et al., 2024, doi:10.12677/orf.2024.146516.
+
+    Example:
+        >>> from torch_splitting import L1
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = SDR([w], gamma=0.5, prox=L1(0.5))
+        >>> for _ in range(300):
+        ...     optimizer.zero_grad()
+        ...     ((w - torch.tensor([2.0, 0.3])).square().sum() / 2).backward()
+        ...     optimizer.step()
+        >>> w.detach()
+        tensor([1.5000, 0.0000])
+    """
+
+    _option_checks: ClassVar[dict[str, Check]] = PROXIMAL_CHECKS | {
+        "lr": lambda _, value: step_size("gamma (or lr)", value),
+        "gradient_at": lambda name, value: _checks.choice(name, value, RULES),
+    }
+
+    def __init__(
+        self,
+        params: ParamsT,
+        gamma: float = _DEFAULT_GAMMA,
+        prox: ProxLike | None = None,
+        *,
+        momentum: float = 0.9,
+        weight_decay: float = 0,
+        gradient_at: Literal["z", "x"] = "z",
+        fused: bool | None = None,
+        lr: float | None = None,
+    ) -> None:
+        if lr is not None and gamma is not _DEFAULT_GAMMA:
+            raise _both_spellings(gamma, lr)
+        defaults = {
+            "lr": gamma if lr is None else lr,
+            "prox": prox,
+            "momentum": momentum,
+            "weight_decay": weight_decay,
+            "gradient_at": gradient_at,
+            "fused": fused,
+        }
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: Group) -> None:
+        if isinstance(param_group, dict) and {"gamma", "lr"} <= param_group.keys():
+            raise _both_spellings(param_group["gamma"], param_group["lr"])
+        super().add_param_group(param_group)
+        param_group.pop("gamma", None)
+
+    def _options(self, group: Group) -> Options:
+        if "gamma" in group:  # from a new group, or assigned to a live one
+            group["lr"] = group.pop("gamma")
+        return super()._options(group)
+
+    def _update(self, options: Options) -> Update:
+        gamma, beta = options["lr"], options["momentum"]
+        return Update(RULES[options["gradient_at"]], (gamma, options["weight_decay"], beta, 1 - beta), gamma)
+
+    def _residuals(self, options: Options, old: State, new: State) -> dict[str, Tensor]:
+        return {"fixed_point": new["z"] - old["z"] - options["lr"] * (old["average"] - new["average"])}
+
+    @torch._disable_dynamo
+    def _evaluate(self, closure: Closure | None) -> Any:
+        groups = [group for group in self.param_groups if group["gradient_at"] == "x"]
+        # torch.distributed.checkpoint creates the state by a first step of size 0, with no closure.
+        if groups and closure is None and (self.state or any(self._options(g)["lr"] for g in groups)):
+            raise ValueError('gradient_at="x" needs step(closure), to take the gradient at x')
+        moved = [
+            p for group in groups for p in group["params"] if p.requires_grad and "x" in self.state.get(p, ())
+        ]
+        if not moved:
+            return super()._evaluate(closure)
+        with torch.no_grad():
+            zs = [param.clone() for param in moved]
+            try:
+                for param in moved:
+                    param.copy_(self.state[param]["x"])
+                return super()._evaluate(closure)
+            finally:
+                for param, z in zip(moved, zs, strict=True):
+                    param.copy_(z)
+
+
+def _both_spellings(gamma: Any, lr: Any) -> ValueError:
+    return ValueError(
+        f"gamma and lr are two spellings of one option: give one, got gamma={gamma!r}, lr={lr!r}"
+    )
