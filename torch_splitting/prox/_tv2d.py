@@ -29,7 +29,8 @@ def denoise_images(x: Tensor, threshold: float, isotropic: bool, tolerance: floa
     scale = unit(images, IMAGE)
     broken = ~scale.isfinite()
     largest = unit(scale.masked_fill(broken, 0)).item()
-    images, threshold = images.masked_fill(broken, 0) / largest, threshold / largest
+    images = images.masked_fill(broken, 0) / largest
+    threshold = max(threshold / largest, torch.finfo(images.dtype).tiny)
     mean = images.mean(IMAGE, keepdim=True)
     images = images - mean
     # Flat answers are settled first: a large threshold multiplies any rounding into the gap.
