@@ -115,7 +115,7 @@ using Proxes = Catalogue<ElasticNet, WeightedL1, Clamp, Piecewise, LogSum, LHalf
 
 // What the group lasso multiplies a group by.
 HOST_DEVICE inline double group_scale(double norm, double threshold) {
-  if (threshold == 0) return 1;
+  if (threshold == 0 && norm == 0) return 1;  // the norm may only have underflowed
   return norm <= threshold ? 0 : 1 - threshold / norm;
 }
 

@@ -62,6 +62,14 @@ def why_inactive(device_type: str) -> str | None:
     return None
 
 
+def backends() -> dict[str, str | None]:
+    """Map "cpu" and "cuda" to None if their kernels are active, or else to the reason why not."""
+    reasons = {device_type: why_inactive(device_type) for device_type in DEVICE_TYPES}
+    if reasons["cuda"] is None and not torch.cuda.is_available():
+        reasons["cuda"] = "they are built and loaded, but there is no CUDA device"
+    return reasons
+
+
 def why_unsupported(device: torch.device, dtype: torch.dtype) -> str | None:
     """Return None if `step_` takes tensors of this kind, or else the reason."""
     if dtype not in FULL_PRECISION + HALF_PRECISION:

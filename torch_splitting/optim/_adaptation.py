@@ -11,7 +11,9 @@ START = {"rho": 1.0, "inertia": 1.0, "mu": 1.0, "imbalance": 0.0}
 ADAPTABLE = ("rho", "inertia", "mu")
 
 _HORIZON = 1000  # the step at which revisions have faded to a quarter
-_TOLERATED = math.log(10)  # how far apart the two residuals may be
+# The ratio of the primal to the dual residual that is left alone. It falls without bound as ρ grows,
+# but levels off at a few as ρ shrinks, hence the lopsided range.
+_BALANCED = (math.log(0.1), math.log(1.5))
 
 
 def revise(factors: dict[str, float], residuals: dict[str, float], lr: float, step: int) -> dict[str, float]:
@@ -23,7 +25,7 @@ def revise(factors: dict[str, float], residuals: dict[str, float], lr: float, st
     if lr > 0 and 0 < primal + dual < math.inf:
         floor = 1e-3 * (primal + dual)
         imbalance = (imbalance + math.log((primal + floor) / (dual + floor))) / 2
-        if abs(imbalance) > _TOLERATED:
+        if not _BALANCED[0] <= imbalance <= _BALANCED[1]:
             rho *= (1 + fade) ** math.copysign(1, imbalance)
 
     # When x turns back on itself, inertia is overshooting and the proximal term should damp it.

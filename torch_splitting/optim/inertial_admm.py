@@ -61,8 +61,9 @@ class InertialADMM(ProximalOptimizer):
         z ← prox((ρ·(x + u) + μ·z) / (ρ + μ), step = 1/(ρ + μ))
         u ← u + x − z
 
-    The parameters hold z, and u is rescaled whenever ρ changes. For an L-smooth f, keep η·L < 1.
-    Inertia is not momentum: above α ≈ 1/2 the coordinates that the prox pins are unstable.
+    The parameters hold z, and u is rescaled whenever ρ changes. For an L-smooth f, η·L < 1 is
+    stable as long as ρ is not below μ; if it is, z trails x and the gradient comes too late. Inertia
+    is not momentum: above α ≈ 1/2 the coordinates that the prox pins are unstable.
 
     Its residuals are "primal", ‖x − z‖, and "dual", the norm of m plus the subgradient of g that the
     prox produced. That equals ρ·(z − z_prev) plus the proximal and inertial terms, and vanishes at a

@@ -86,7 +86,8 @@ def _l_half(x: Tensor, threshold: float, strength: float) -> Tensor:
 def _group_lasso(x: Tensor, threshold: float, dim: int) -> Tensor:
     norms = slice_norms(x, dim)
     dropped = (norms <= threshold) & (threshold > 0)
-    return x * torch.where(dropped, 0, 1 - threshold / torch.where(norms == 0, 1, norms)) + 0.0
+    share = torch.ones_like(norms) * threshold / torch.where(norms == 0, 1, norms)
+    return x * torch.where(dropped, 0, 1 - share) + 0.0
 
 
 _ON_LISTS: dict[str, Callable[..., Any]] = {

@@ -1,0 +1,125 @@
+"""The time of one optimizer step, beside torch's fused optimizers: python -m benchmarks.step_time."""
+
+import argparse
+import itertools
+from collections.abc import Callable
+
+import torch
+import torchvision
+from torch import Tensor
+
+import torch_splitting as ts
+from benchmarks.timing import interleaved_medians, markdown_table
+from examples.fashion_data import mlp
+
+Step = Callable[[], object]
+
+MODELS: dict[str, Callable[[], list[Tensor]]] = {
+    "MLP": lambda: list(mlp().parameters()),
+    "ResNet-18": lambda: list(torchvision.models.resnet18().parameters()),
+    "200 small": lambda: [0.1 * torch.randn(256) for _ in range(200)],
+}
+# Small steps, so that a fixed gradient leaves the values ordinary however long it is applied.
+LR, L1 = 1e-4, 1e-4
+NET = ts.L1L2(L1, 1e-5)
+OPERATORS = [ts.Box(-1, 1), ts.MCP(L1, 3), ts.LogSum(L1, 0.1), ts.LHalf(L1), ts.GroupLasso(L1)]
+OPERATORS += [ts.TopK(sparsity=0.9, scope="group")]
+
+
+def with_gradients(template: list[Tensor], dtype: torch.dtype = torch.float32) -> list[Tensor]:
+    params = [torch.nn.Parameter(tensor.detach().to(dtype, copy=True)) for tensor in template]
+    for param in params:
+        param.grad = 0.01 * torch.randn_like(param)
+    return params
+
+
+def fused_sgd(params: list[Tensor]) -> Step:
+    return torch.optim.SGD(params, LR, momentum=0.9, fused=True).step
+
+
+def by_hand(params: list[Tensor]) -> Step:
+    """Fused SGD, then the fastest soft threshold that torch offers: one pass, in place."""
+    sgd = fused_sgd(params)
+
+    @torch.no_grad()
+    def step() -> None:
+        sgd()
+        for param in params:
+            torch.nn.functional.softshrink(param, LR * L1, out=param)  # type: ignore[call-arg]
+
+    return step
+
+
+def by_hand_textbook(params: list[Tensor]) -> Step:
+    """Fused SGD, then the soft threshold as it is usually written."""
+    sgd = fused_sgd(params)
+
+    @torch.no_grad()
+    def step() -> None:
+        sgd()
+        for param in params:
+            param.copy_(param.sign() * (param.abs() - LR * L1).clamp_(min=0))
+
+    return step
+
+
+def measure(rivals: dict[str, Step], rounds: int, elements: int) -> dict[str, float]:
+    return interleaved_medians(rivals, rounds, calls=3 if elements > 10**6 else 30, warmup=2)
+
+
+def headline(name: str, threads: int, rounds: int) -> list[object]:
+    template = MODELS[name]()
+    elements = sum(tensor.numel() for tensor in template)
+    source, target = torch.randn(elements * 3 // 2), torch.zeros(elements * 3 // 2)  # SDR's footprint
+    rivals = {
+        "sdr": ts.SDR(with_gradients(template), LR, NET, weight_decay=1e-4, fused=True).step,
+        "sgd": fused_sgd(with_gradients(template)),
+        "softshrink": by_hand(with_gradients(template)),
+        "textbook": by_hand_textbook(with_gradients(template)),
+        "admm": ts.InertialADMM(with_gradients(template), LR, NET, weight_decay=1e-4, fused=True).step,
+        "adamw": torch.optim.AdamW(with_gradients(template), LR, fused=True).step,
+        "copy": lambda: target.copy_(source),
+    }
+    t = measure(rivals, rounds, elements)
+    share = (5 / t["sdr"]) / (3 / t["copy"])  # SDR reads three arrays and writes two
+    ratios = t["sdr"] / t["sgd"], t["textbook"] / t["sdr"], t["softshrink"] / t["sdr"]
+    sdr = [f"{1e3 * t['sdr']:.3f}", *(f"{ratio:.2f}" for ratio in ratios), f"{share:.0%}"]
+    return [name, threads, *sdr, f"{1e3 * t['admm']:.3f}", f"{t['admm'] / t['adamw']:.2f}"]
+
+
+def variants(rounds: int) -> list[list[object]]:
+    template = MODELS["ResNet-18"]()
+    channels_last = [t.to(memory_format=torch.channels_last) if t.dim() == 4 else t for t in template]
+    rivals = {
+        f"`{type(prox).__name__}`": ts.SDR(with_gradients(template), LR, prox).step for prox in OPERATORS
+    }
+    rivals |= {
+        "`L1L2`, channels_last": ts.SDR(with_gradients(channels_last), LR, NET).step,
+        "`L1L2`, bfloat16": ts.SDR(with_gradients(template, torch.bfloat16), LR, NET).step,
+        "`L1L2`, float16": ts.SDR(with_gradients(template, torch.float16), LR, NET).step,
+        "`L1L2`, `fused=False`": ts.SDR(with_gradients(template), LR, NET, fused=False).step,
+    }
+    t = measure(
+        rivals | {"sgd": fused_sgd(with_gradients(template))}, rounds, sum(map(torch.numel, template))
+    )
+    return [[name, f"{1e3 * t[name]:.2f}", f"{t[name] / t['sgd']:.2f}"] for name in rivals]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--rounds", type=int, default=31)
+    args = parser.parse_args()
+    rows = []
+    for name, threads in itertools.product(MODELS, args.threads):
+        torch.set_num_threads(threads)
+        rows.append(headline(name, threads, args.rounds))
+    header = ["parameters", "threads", "SDR, ms", "÷ fused SGD", "speed-up over SGD + textbook threshold"]
+    header += ["speed-up over SGD + `softshrink`", "share of copy bandwidth", "ADMM, ms", "÷ fused AdamW"]
+    print(markdown_table(header, rows), end="\n\n")
+    torch.set_num_threads(1)
+    print(markdown_table(["SDR with", "ms", "÷ fused float32 SGD"], variants(args.rounds // 3 + 1)))
+
+
+if __name__ == "__main__":
+    main()

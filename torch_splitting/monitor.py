@@ -1,0 +1,183 @@
+"""Logs an optimizer's progress to TensorBoard."""
+
+import math
+import os
+import warnings
+import weakref
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from torch_splitting import _checks, _shards
+from torch_splitting.optim.base import BaseOptimizer
+
+
+class Monitor:
+    """Attaches to an optimizer and logs every few steps. The steps in between cost nothing more.
+
+    It logs the sparsity overall and of each parameter, the regularizer's value, the residuals, and the
+    step size and other settings. It warns once if a logged step finds a parameter that is not finite.
+    Under torch.distributed every process makes one, and only rank 0 writes.
+
+    Args:
+        optimizer: Any optimizer. Those of torch have no regularizer or residuals to show.
+        log_dir: A folder, or a `SummaryWriter` to share. By default, a new folder under runs/.
+        model: Names the parameters, unless the optimizer was given `named_parameters()`.
+        every: The number of steps between two records. The first step is recorded too.
+        histograms: Whether to log each parameter's nonzero values as well.
+        start_step: The number of steps taken before, when resuming.
+
+    Attributes:
+        steps: The number of steps taken.
+        writer: The `SummaryWriter`, or None on other ranks than 0.
+
+    Example:
+        >>> import tempfile
+        >>> from torch_splitting import L1, SDR
+        >>> model = nn.Linear(4, 2)
+        >>> optimizer = SDR(model.parameters(), prox=L1(0.01))
+        >>> with tempfile.TemporaryDirectory() as folder, Monitor(optimizer, folder, model=model) as monitor:
+        ...     model(torch.ones(4)).sum().backward()
+        ...     optimizer.step()
+        ...     monitor.log(loss=0.3)
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        log_dir: Any = None,
+        *,
+        model: nn.Module | None = None,
+        every: int = 50,
+        histograms: bool = False,
+        start_step: int = 0,
+    ) -> None:
+        while isinstance(
+            getattr(optimizer, "optimizer", None), Optimizer
+        ):  # Accelerate's or Lightning's wrapper
+            optimizer = optimizer.optimizer  # type: ignore[attr-defined]
+        if not isinstance(optimizer, Optimizer):
+            raise TypeError(f"optimizer must be a torch.optim.Optimizer, got {type(optimizer).__name__}")
+        if not isinstance(model, nn.Module | None):
+            raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+        self.every = _checks.integer("every", every, minimum=1)
+        self.steps = self._start = _checks.integer("start_step", start_step, minimum=0)
+        self.histograms = histograms
+        self._model = model
+        self._warned = False
+        self._was_watched: bool | None = None  # what to put back, while the monitor has set `watch`
+
+        shared = hasattr(log_dir, "add_scalar")
+        if not (shared or isinstance(log_dir, str | os.PathLike | None)):
+            raise TypeError(f"log_dir must be a folder or a SummaryWriter, got {log_dir!r}")
+        leads = not (torch.distributed.is_available() and torch.distributed.is_initialized()) or (
+            torch.distributed.get_rank() == 0
+        )
+        self.writer = None if not leads else log_dir if shared else _summary_writer(log_dir)
+        self._release = weakref.finalize(self, _release, self.writer, not shared)
+        self._hooks = [
+            optimizer.register_step_pre_hook(self._before_step),
+            optimizer.register_step_post_hook(self._after_step),
+        ]
+
+    def log(self, **scalars: float | Tensor) -> None:
+        """Log figures of your own, such as the loss, at the current step."""
+        self._write({f"training/{name}": value for name, value in scalars.items()})
+
+    def close(self) -> None:
+        """Detach from the optimizer and write out what is pending. Python's exit does so too."""
+        for hook in self._hooks:
+            hook.remove()
+        self._release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _due(self) -> bool:
+        return self.steps == self._start or (self.steps + 1) % self.every == 0
+
+    @torch._disable_dynamo
+    def _before_step(self, optimizer: Optimizer, *_: Any) -> None:
+        if self._due() and isinstance(optimizer, BaseOptimizer) and self._was_watched is None:
+            self._was_watched, optimizer.watch = optimizer.watch, True
+
+    @torch._disable_dynamo
+    def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
+        due = self._due()
+        self.steps += 1
+        if isinstance(optimizer, BaseOptimizer) and self._was_watched is not None:
+            optimizer.watch, self._was_watched = self._was_watched, None
+        if due:
+            with torch.no_grad():
+                self._record_parameters(self._named_parameters(optimizer))
+            self._record_optimizer(optimizer)
+            if self.writer is not None:
+                self.writer.flush()
+
+    def _named_parameters(self, optimizer: Optimizer) -> dict[str, Tensor]:
+        names = {} if self._model is None else {param: name for name, param in self._model.named_parameters()}
+        named = {}
+        for g, group in enumerate(optimizer.param_groups):
+            for i, param in enumerate(group["params"]):
+                given = group["param_names"][i] if "param_names" in group else f"group{g}.param{i}"
+                named[names.get(param, given).replace("_orig_mod.", "")] = param
+        return {name: param for name, param in named.items() if param.numel()}
+
+    def _record_parameters(self, params: dict[str, Tensor]) -> None:
+        zeros, broken = {}, []
+        for name, param in params.items():
+            shard = _shards.local(param)
+            counts = torch.stack([(shard == 0).sum(), (~shard.isfinite()).sum()])
+            zeros[name], not_finite = _shards.total([counts], [param]).tolist()
+            if not_finite:
+                broken.append(name)
+            elif self.histograms and zeros[name] < param.numel():
+                whole = _shards.gather(shard, param)
+                if self.writer is not None:  # the zeros would dwarf everything else
+                    self.writer.add_histogram(f"nonzero_values/{name}", whole[whole != 0].float(), self.steps)
+        if params:
+            self._write({"sparsity/overall": sum(zeros.values()) / sum(p.numel() for p in params.values())})
+        self._write({f"sparsity_by_layer/{name}": zeros[name] / p.numel() for name, p in params.items()})
+        if broken and not self._warned:
+            self._warned = True
+            where = ", ".join(broken[:3]) + (f" and {len(broken) - 3} more" if len(broken) > 3 else "")
+            message = (
+                f"the run is non-finite at step {self.steps}: NaN or infinity in {where}. Try a smaller step."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+    def _record_optimizer(self, optimizer: Optimizer) -> None:
+        for g, group in enumerate(optimizer.param_groups):
+            ours = isinstance(optimizer, BaseOptimizer)
+            settings = optimizer.hyperparameters(group) if ours else {"lr": group["lr"]}  # type: ignore[attr-defined]
+            suffix = f"/group{g}" if len(optimizer.param_groups) > 1 else ""
+            self._write({f"settings/{name}{suffix}": value for name, value in settings.items()})
+        if isinstance(optimizer, BaseOptimizer):
+            self._write({f"residual/{name}": value for name, value in optimizer.residuals.items()})
+            if not math.isnan(value := optimizer.regularizer_value()):  # a plain function has none
+                self._write({"regularizer/value": value})
+
+    def _write(self, scalars: dict[str, Any]) -> None:
+        if self.writer is not None:
+            for tag, value in scalars.items():
+                self.writer.add_scalar(tag, value.item() if isinstance(value, Tensor) else value, self.steps)
+
+
+def _summary_writer(log_dir: str | os.PathLike[str] | None) -> Any:
+    try:
+        from torch.utils.tensorboard import SummaryWriter
+    except ImportError as error:
+        raise ImportError(
+            "Monitor needs TensorBoard: install the extra torch_splitting[tensorboard]"
+        ) from error
+    return SummaryWriter(None if log_dir is None else os.fspath(log_dir))
+
+
+def _release(writer: Any, owned: bool) -> None:
+    if writer is not None:
+        writer.close() if owned else writer.flush()
