@@ -43,8 +43,29 @@ PROXIMAL = [
     ),
     Case("InertialADMM-adaptive", ts.InertialADMM, {"lr": 0.2, "prox": NET, "rho": 0.01, "adaptive": True}),
 ]
+BAD_LINE = (
+    ("constraint", 3),
+    ("step_rule", "exact"),
+    ("lipschitz", 0.0),
+    ("shrink", 1.0),
+    ("momentum", "up"),
+)
+BAD_THEORY = (("steps", 0), ("policy", "flat"), ("lipschitz", 0.0), ("sigma", -1.0), ("seed", 0.5))
+BAD_PROBE = (("prox", 3), ("smoothing", 0.0), ("directions", 0), ("difference", "backward"))
+FALLING = {"steps": 10_000, "policy": "falling", "lipschitz": 5.0, "sigma": 0.5, "seed": 1}
 CASES = [
     *PROXIMAL,
+    Case(
+        "FrankWolfe",
+        ts.FrankWolfe,
+        {"constraint": ts.L1Ball(4.0), "momentum": 0.5, "step_rule": "classic"},
+        BAD[:4] + BAD_LINE,
+    ),
+    Case("FrankWolfe-armijo", ts.FrankWolfe, {"constraint": ts.L2Ball(1.0), "step_rule": "armijo"}),
+    Case("FrankWolfe-short", ts.FrankWolfe, {"constraint": ts.LinfBall(0.1), "step_rule": "short"}),
+    Case("RSG", ts.RSG, {"prox": NET, **FALLING}, BAD + BAD_THEORY),
+    Case("RSGF", ts.RSGF, {"lr": 0.02, "prox": NET, "seed": 0}, BAD[:3] + BAD_THEORY + BAD_PROBE, False),
+    Case("RSGF-falling", ts.RSGF, {"directions": 2, **FALLING}, (), False),
 ]
 
 

@@ -23,7 +23,7 @@ def rule_step(rule: str, k: int, gap: float, curvature: float) -> float:
     if rule == "harmonic":
         return 1 / (k + 1)
     if rule == "short":
-        return 0.0 if gap <= 0 else 1.0 if gap >= curvature else gap / curvature
+        return gap / max(gap, curvature) if gap > 0 else 0.0
     return 1.0
 
 

@@ -112,7 +112,9 @@ def split_feasibility(
                 reason = "diverged"
                 break
             point, values = taken
-            interrupted = log.record(point.x, objective=point.value, violation=point.violation, **values)
+            interrupted = log.record(
+                point.x, None, objective=point.value, violation=point.violation, **values
+            )
             # An iterate leaves out the held set and may carry a running F(x), so success is checked afresh.
             if point.violation <= tol and problem.at(point.x).violation <= tol:
                 reason = "converged"
