@@ -13,6 +13,8 @@ from torch.optim import Optimizer
 from torch_splitting import _checks, _shards
 from torch_splitting.optim.base import BaseOptimizer
 
+_LAST_BUCKET = 1e19  # TensorBoard raises if every value lies beyond its buckets
+
 
 class Monitor:
     """Attaches to an optimizer and logs every few steps. The steps in between cost nothing more.
@@ -139,7 +141,8 @@ class Monitor:
             elif self.histograms and zeros[name] < param.numel():
                 whole = _shards.gather(shard, param)
                 if self.writer is not None:  # the zeros would dwarf everything else
-                    self.writer.add_histogram(f"nonzero_values/{name}", whole[whole != 0].float(), self.steps)
+                    values = whole[whole != 0].double().clamp_(-_LAST_BUCKET, _LAST_BUCKET)
+                    self.writer.add_histogram(f"nonzero_values/{name}", values, self.steps)
         if params:
             self._write({"sparsity/overall": sum(zeros.values()) / sum(p.numel() for p in params.values())})
         self._write({f"sparsity_by_layer/{name}": zeros[name] / p.numel() for name, p in params.items()})

@@ -77,7 +77,7 @@ def test_adaptive_inertia_tames_an_unstable_start():
 
 
 def test_a_nonconvex_penalty_ends_at_a_stationary_point():
-    w, _ = minimise(squares, functools.partial(InertialADMM, lr=2.0, rho=0.5, prox=MCP(0.2, 5.0)), 1500)
+    w, _ = minimise(squares, functools.partial(InertialADMM, prox=MCP(0.2, 5.0)), 1500)
     grad, kept = gradient(squares, w), w != 0
     slope = w.sign() * (0.2 - w.abs() / 5).clamp(min=0)
     assert 0 < kept.sum() < len(w)
