@@ -89,7 +89,7 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
 
-    def record(self, x: Tensor, z: Tensor | None = None, **values: float) -> bool:
+    def record(self, x: Tensor, z: Tensor | None = None, /, **values: float) -> bool:
         """Record one iteration, with the seconds since construction. Return whether to stop."""
         self.iterations += 1
         if self._bar is not None:

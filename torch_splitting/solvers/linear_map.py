@@ -53,10 +53,10 @@ class LinearMap:
         """Return Ax, or raise `ValueError` if the map does not fit `x` or its adjoint is wrong."""
         generator = torch.Generator().manual_seed(0)
         for _ in range(2):
-            probe = _random_like(x, generator)
+            probe = random_like(x, generator)
             image = self._try(self.forward, probe, name)
             # The part along the image exposes a wrong factor, which noise alone hides in high dimension.
-            other = _random_like(image, generator)
+            other = random_like(image, generator)
             other = other + image * (vector_norm(other) / vector_norm(image)).nan_to_num(0, 0)
             back = self._try(self.adjoint, other, f"the adjoint of {name}")
             if back.shape != x.shape:
@@ -83,7 +83,7 @@ class LinearMap:
         """
         if self._norm is not None:
             return self._norm
-        vector = _random_like(like, torch.Generator().manual_seed(0))
+        vector = random_like(like)
         vector, previous = vector / vector_norm(vector), torch.zeros_like(vector)
         tridiagonal = torch.zeros(steps + 1, steps + 1, dtype=torch.float64)
         beta = 0.0
@@ -122,6 +122,7 @@ class Matrix(LinearMap):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
                 self.matrix, transpose = matrix.to_sparse_csr(), matrix.to_sparse_coo().t().to_sparse_csr()
+        self.transpose = transpose
         super().__init__(self.matrix.matmul, transpose.matmul)
 
     def __repr__(self) -> str:
@@ -136,6 +137,16 @@ class Matrix(LinearMap):
         if y.dim() not in (1, 2) or len(y) != self.matrix.shape[0]:
             raise ValueError(f"{name} is {self!r}, which does not fit a right side of shape {tuple(y.shape)}")
         return y.new_zeros(self.matrix.shape[1], *y.shape[1:])
+
+    @property
+    def entries(self) -> int:
+        """How many numbers the matrix stores."""
+        return (self.matrix if self.matrix.layout is torch.strided else self.matrix.values()).numel()
+
+    def gram(self, *, of_rows: bool = False) -> Tensor:
+        """Return AᵀA, or AAᵀ, as a dense matrix in the device's best precision."""
+        left, right = widen(self.transpose), widen(self.matrix)
+        return (right @ left if of_rows else left @ right).to_dense()
 
 
 class Scaling(LinearMap):
@@ -206,6 +217,14 @@ def as_linear_map(name: str, value: Any, like: Tensor | None = None) -> LinearMa
     return Matrix(matrix if like is None else matrix.to(like.device, like.dtype))
 
 
+def shaped_like(name: str, value: Tensor, other_name: str, other: Tensor) -> Tensor:
+    """Return `value` with the dtype and device of `other`, whose shape it must have."""
+    if value.shape != other.shape:
+        shapes = tuple(value.shape), tuple(other.shape)
+        raise ValueError(f"{name} has shape {shapes[0]}, but {other_name} has shape {shapes[1]}")
+    return value.to(other)
+
+
 def _from_array(value: Any) -> Tensor:
     if not hasattr(value, "__array__"):
         return torch.as_tensor(value, dtype=torch.float64)
@@ -221,5 +240,22 @@ def _through_numpy(function: Callable[[Any], Any]) -> Callable[[Tensor], Tensor]
     )
 
 
-def _random_like(x: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.randn(x.shape, generator=generator, dtype=x.dtype).to(x.device)
+def random_like(x: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    """Return Gaussian noise like `x`, the same each time unless a generator is given."""
+    generator = generator or torch.Generator().manual_seed(20240918)  # unlike a seed that made the data
+    return torch.randn(x.shape, generator=generator, dtype=torch.float32, device="cpu").to(x)
+
+
+def widen(x: Tensor) -> Tensor:
+    """Return `x` in float64, on a device that has it."""
+    return x if x.device.type == "mps" else x.double()
+
+
+def norm(x: Tensor) -> float:
+    """Return the Euclidean norm of all the elements."""
+    return math.sqrt(dot(x, x))
+
+
+def dot(x: Tensor, y: Tensor) -> float:
+    """Return the inner product of two tensors of one shape."""
+    return (x.dot(y) if x.dim() == 1 else x.reshape(-1).dot(y.reshape(-1))).item()

@@ -1,0 +1,116 @@
+"""The lasso in one call, with a certificate of its accuracy."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from torch_splitting import _checks
+from torch_splitting.solvers._admm_blocks import ProxBlock, quadratic_block
+from torch_splitting.solvers._admm_iteration import Iteration, Settings
+from torch_splitting.solvers._lasso_newton import Polisher
+from torch_splitting.solvers._lasso_problem import Point, Problem
+from torch_splitting.solvers._progress import Callback, LogTarget, Progress
+from torch_splitting.solvers._stopping import Verdict, diverged, unfinished, without_autograd
+from torch_splitting.solvers.fista import ForwardBackward
+from torch_splitting.solvers.linear_map import Matrix, Scaling
+from torch_splitting.solvers.result import Result
+from torch_splitting.solvers.smooth import LeastSquares
+
+
+def lasso(
+    A: Any,
+    b: Any,
+    l1: float,
+    method: str = "admm",
+    *,
+    tol: float = 1e-8,
+    x0: Any = None,
+    rho: float | None = None,
+    polish: bool = True,
+    max_iter: int = 10_000,
+    callback: Callback | None = None,
+    progress: bool = False,
+    tensorboard: LogTarget | None = None,
+) -> Result:
+    """Minimise ½‖Ax − b‖² + l1·‖x‖₁.
+
+    It runs the iteration of `admm` or `fista` until the duality gap proves that the objective is within
+    a relative `tol` of its minimum. A matrix is handled in float64, with its columns brought to one
+    length if they differ much. Neither changes the problem.
+
+    Args:
+        A: A dense or sparse tensor or array, a `LinearMap`, or a SciPy or PyLops operator.
+        b: The measurements.
+        l1: The weight of the penalty. scikit-learn's `alpha` is `l1 / len(b)`.
+        method: "admm" or "fista".
+        tol: The relative duality gap to reach.
+        x0: The start, 0 by default.
+        rho: The first penalty of ADMM, which adapts from there.
+        polish: Whether to try Newton steps on the nonzeros of x, which end at the exact solution once
+            its signs are known. They need a matrix, and take about half of the work at most.
+        max_iter: The iteration limit.
+        callback: Called with an `Iterate` after each iteration. It stops the run by returning True.
+        progress: Whether to show a progress bar.
+        tensorboard: A folder or a `SummaryWriter` for the history.
+
+    Returns:
+        A result whose `x` is a tensor with exact zeros, in the dtype of the data.
+
+    Example:
+        >>> result = lasso(torch.tensor([[1.0, 0.0], [0.0, 2.0]]), torch.tensor([3.0, 0.1]), l1=1.0)
+        >>> result.converged, result.x
+        (True, tensor([2., 0.]))
+    """
+    method, tol = _checks.choice("method", method, ("admm", "fista")), _checks.fraction("tol", tol)
+    max_iter = _checks.integer("max_iter", max_iter, minimum=1)
+    if rho is not None and method != "admm":
+        raise ValueError(f'rho belongs to method="admm", got rho={rho!r} with method={method!r}')
+    log = Progress("lasso", max_iter, callback, progress, tensorboard)
+    f, l1, settings = LeastSquares(A, b), _checks.nonnegative("l1", l1), Settings(rho)
+    verdict = None
+    with log, without_autograd(isinstance(f.A, Matrix) and callback is None):
+        problem = Problem(f, l1, x0)
+        iterates = _admm(problem, settings, tol) if method == "admm" else _fista(problem)
+        polisher = Polisher(problem, tol) if polish and isinstance(f.A, Matrix) else None
+        while verdict is None:
+            if problem.gap > tol:
+                latest = next(iterates)
+                if not math.isfinite(latest.objective):
+                    verdict = diverged(log.iterations + 1, "the data overflow their dtype, so rescale them")
+                    break
+                if polisher is not None:
+                    polisher.improve()
+            gap = problem.gap
+            interrupted = log.record(problem.solution(), objective=problem.best.objective, gap=gap)
+            if gap <= tol or interrupted or log.iterations == max_iter:
+                state = f"the relative duality gap is {gap:.1e}, and tol is {tol:g}"
+                steps = "" if polisher is None else f" and {polisher.newton.steps} Newton steps"
+                done = Verdict("converged", f"Converged in {log.iterations} iterations{steps}: {state}.")
+                verdict = done if gap <= tol else unfinished(interrupted, log.iterations, state)
+    return Result(problem.solution().clone(), verdict.converged, *verdict, log.iterations, log.history)
+
+
+def _admm(problem: Problem, settings: Settings, tol: float) -> Iterator[Point]:
+    f, start = problem.f, problem.best
+    gradient = problem.gradient(start)
+    if settings.rho is None:  # the weaker the penalty, the smaller the best ρ
+        strength = min(problem.weights.mean().item() / gradient.abs().max().item(), 0.25)
+        settings = Settings(2 * max(strength, 1e-8) ** 0.5 * f.probe.mean or None)
+    x, z = quadratic_block(f, Scaling(1), start.x), ProxBlock(problem, Scaling(-1), start.x, "g")
+    dual = (-gradient).clamp(-problem.weights, problem.weights) if start.x.any() else f.origin
+    run, before = Iteration(x, z, None, dual, settings), math.inf
+    while True:
+        run.step()
+        point = problem.offer(z.point, f.A(z.point))
+        # The bound costs a product with Aᵀ, and cannot close the gap while the objective still moves.
+        if abs(point.objective - before) <= 10 * tol * point.objective or run.k % 10 == 0:
+            problem.gradient(point)
+        before = point.objective
+        yield point
+
+
+def _fista(problem: Problem) -> Iterator[Point]:
+    run = ForwardBackward(problem.f, problem, problem.best.x)
+    while True:
+        run.step()
+        yield problem.offer_evaluated(run.x, run.value, run.gradient)
