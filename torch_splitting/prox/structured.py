@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_splitting import _checks
 from torch_splitting.prox._builtin import assign, builtin, guarded
-from torch_splitting.prox._numerics import wide
+from torch_splitting.prox._numerics import unit, wide
 from torch_splitting.prox.base import Set
 from torch_splitting.prox.formulas import slice_norms
 from torch_splitting.prox.groups import check_dim
@@ -147,11 +147,9 @@ class GroupTopK(Set):
         ]
 
     def _norms(self, x: Tensor) -> Tensor:
-        norms = slice_norms(x.to(torch.promote_types(x.dtype, torch.float32)), self.dim)
-        if norms.numel() and not 1e-12 < norms.max() < math.inf and x.any():  # the squares left the range
-            size = wide(x).abs().nan_to_num(0.0, 0.0).max()
-            return slice_norms(wide(x) / size, self.dim) * size if size > 0 else wide(norms)
-        return wide(norms)
+        x = x.to(torch.promote_types(x.dtype, torch.float32))
+        scale = unit(x.nan_to_num(0.0, 0.0, 0.0)) if x.numel() else 1.0
+        return wide(slice_norms(x / scale, self.dim)) * scale
 
     def _contains(self, xs: Sequence[Tensor]) -> bool:
         self.check_group(xs)

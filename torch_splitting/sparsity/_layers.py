@@ -5,6 +5,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
+from torch_splitting import _shards
+
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 CHANNEL_NORMS = (_NormBase, nn.GroupNorm)  # batch, instance and group normalisation
@@ -25,7 +27,6 @@ def is_weight(module: nn.Module, name: str, tensor: Tensor) -> bool:
     return tensor.dim() > 1 and "bias" not in name and not isinstance(module, NORMS)
 
 
-def whole(tensor: Any) -> Tensor:
+def whole(tensor: Tensor) -> Tensor:
     """Return a tensor detached, and gathered if it is a DTensor. Every rank must then take part."""
-    tensor = tensor.detach()
-    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+    return _shards.gather(_shards.local(tensor), tensor).detach()

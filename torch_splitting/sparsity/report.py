@@ -1,6 +1,7 @@
 """How sparse a model is, layer by layer, and what would remain without its dead channels."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -101,7 +102,7 @@ def sparsity_report(model: nn.Module, example_input: Any = None) -> SparsityRepo
         model: The network.
         example_input: A tensor, or a tuple of arguments, usually a batch of one. Without it there are no
             multiply-adds, and every input channel counts as live. Multiply-adds are those of the linear
-            and convolution modules that are called.
+            and convolution modules that are called, and of the projections in `MultiheadAttention`.
 
     Example:
         >>> model = torch.nn.Sequential(torch.nn.Linear(4, 3, bias=False), torch.nn.Linear(3, 2))
@@ -164,6 +165,7 @@ class _Layer:
         self.own = [key for key, x in tensors.items() if x not in seen]  # a shared parameter counts once
         seen.update(tensors.values())
         self.positions: int | None = None  # how often each weight is used
+        self.projections: list[tuple[int, Tensor]] = []  # the same for attention, with each pattern
         self.has_channels = isinstance(module, _PRODUCTS + CHANNEL_NORMS) and "weight" in tensors
         if self.has_channels:
             self.pattern = self._by_group(self.nonzero["weight"])
@@ -191,6 +193,20 @@ class _Layer:
         marks = torch.where(self.live_outputs, math.nan, 0).to(output)
         return torch.empty_like(output).movedim(dim, -1).copy_(marks).movedim(-1, dim)
 
+    def observe_attention(
+        self, last: "_Layer", module: Any, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any
+    ) -> None:
+        """Count the projections, `last` among them, which attention applies without calling a module."""
+        inputs = [*args, *(kwargs[name] for name in ("query", "key", "value") if name in kwargs)][:3]
+        packed = self.nonzero.get("in_proj_weight")
+        patterns = (
+            [self.nonzero[f"{name}_proj_weight"] for name in "qkv"] if packed is None else packed.chunk(3)
+        )
+        tokens = [math.prod(x.shape[:-1]) for x in inputs]
+        self.projections += zip(tokens, patterns, strict=True)
+        last.positions = (last.positions or 0) + tokens[0]
+        last.live_inputs.fill_(True)
+
     @staticmethod
     def _live(x: Tensor, dim: int, channels: int) -> Tensor | bool:
         # Without a NaN, the values come from integer input, and a zero among them may be chance.
@@ -203,6 +219,9 @@ class _Layer:
         remaining = {key: mask.numel() for key, mask in self.nonzero.items()}
         channels = live = 0
         work: tuple[int | None, ...] = (None, None, None)
+        if self.projections:
+            dense = sum(tokens * pattern.numel() for tokens, pattern in self.projections)
+            work = (dense, dense, sum(tokens * int(pattern.sum()) for tokens, pattern in self.projections))
         if self.has_channels:
             channels, live = len(self.live_outputs), int(self.live_outputs.sum())
             groups = len(self.pattern)
@@ -242,4 +261,8 @@ def _probe(model: nn.Module, layers: list[_Layer], arguments: tuple[Any, ...]) -
         for layer in layers:
             if layer.has_channels:
                 hooks.enter_context(layer.module.register_forward_hook(layer.observe, with_kwargs=True))
+            elif isinstance(layer.module, nn.MultiheadAttention):
+                last = next(other for other in layers if other.module is layer.module.out_proj)
+                observe = functools.partial(layer.observe_attention, last)
+                hooks.enter_context(layer.module.register_forward_hook(observe, with_kwargs=True))
         torch.func.functional_call(model, buffers, unknown)

@@ -14,7 +14,8 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from torch_splitting import _checks
-from torch_splitting.prox import Tied
+from torch_splitting.optim import SDR, InertialADMM
+from torch_splitting.prox import GroupTopK, Tied, TopK
 
 FORMAT_VERSION = 1
 
@@ -186,7 +187,7 @@ class SparsityScheduler(_Scheduler):
         if sparsity is not None:
             sparsity *= self.progress
         elif k is not None:
-            sizes = [x.shape[prox.dim] if hasattr(prox, "dim") else x.numel() for x in xs]
+            sizes = [x.shape[prox.dim] if isinstance(prox, GroupTopK) else x.numel() for x in xs]
             total = sum(sizes) if prox.joint else max(sizes, default=0)
             k += round(max(total - k, 0) * (1 - self.progress))
         same = (k, sparsity) == (prox.k, prox.sparsity)
@@ -195,8 +196,8 @@ class SparsityScheduler(_Scheduler):
 
 def _top_k(prox: Any) -> Any:
     """Return the top-k that an operator is or wraps, or None."""
-    while prox is not None and not hasattr(prox, "keep"):
-        prox = getattr(prox, "inner", None)
+    while prox is not None and not isinstance(prox, TopK | GroupTopK):
+        prox = getattr(prox, "inner", None) if dataclasses.is_dataclass(prox) else None
     return prox
 
 
@@ -228,11 +229,11 @@ class MomentumScheduler(_Scheduler):
 
     def __init__(self, optimizer: Optimizer, *, floor: float = 0.002) -> None:
         super().__init__(optimizer)
-        kind = type(getattr(optimizer, "optimizer", optimizer))  # trainers wrap it
-        if not {"SDR", "InertialADMM"} & {base.__name__ for base in kind.__mro__}:
+        inner = getattr(optimizer, "optimizer", optimizer)  # trainers wrap it
+        if not isinstance(inner, SDR | InertialADMM):
             raise TypeError(
-                f"MomentumScheduler needs SDR or InertialADMM, got {kind.__name__}. The momentum of ProxSGD "
-                "and torch's SGD is a heavy ball: raising it lengthens the step, and would undo its decay"
+                f"MomentumScheduler needs SDR or InertialADMM, got {type(inner).__name__}. The momentum of "
+                "ProxSGD and torch's SGD is a heavy ball: raising it would undo the decay of the step"
             )
         vars(self).update(self._checked(floor))
         self._update()
