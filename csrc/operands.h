@@ -4,16 +4,12 @@
 #include <cstdint>
 #include <type_traits>
 
-#include "catalogue.h"
+#include "formats.h"
 
 namespace splitting {
 
-constexpr int kMaxStates = 4;
-constexpr int kMaxCoefficients = 8;
-
-// The type that arithmetic and state have when parameters are stored as S.
-template <class S>
-using Compute = std::conditional_t<std::is_same_v<S, double>, double, float>;
+constexpr int kMaxStates = 6;
+constexpr int kMaxCoefficients = 12;
 
 // Every pointer addresses `size` elements, in the same order.
 template <class S>
@@ -30,7 +26,7 @@ struct Operands {
 
   HOST_DEVICE T load(int64_t i) const {
     if constexpr (kCompensated) {
-      return T(param[i]) + compensation[i];
+      return widen(param[i]) + compensation[i];
     } else {
       return param[i];
     }
@@ -38,9 +34,13 @@ struct Operands {
 
   // The difference is exact, so load returns z again.
   HOST_DEVICE void store(int64_t i, T z) const {
-    const S rounded(z);
-    param[i] = rounded;
-    if constexpr (kCompensated) compensation[i] = z - T(rounded);
+    if constexpr (kCompensated) {
+      const S rounded = narrow(z, S());
+      param[i] = rounded;
+      compensation[i] = z - widen(rounded);
+    } else {
+      param[i] = z;
+    }
   }
 
   // Runs a rule on element i, and returns the point for the prox.
@@ -49,7 +49,7 @@ struct Operands {
     static_assert(Rule::kStates <= kMaxStates && Rule::kCoefficients <= kMaxCoefficients);
     T values[kMaxStates];
     for (int s = 0; s < Rule::kStates; ++s) values[s] = state[s][i];
-    const T point = rule(load(i), T(grad[i]), values);
+    const T point = rule(load(i), widen(grad[i]), values);
     for (int s = 0; s < Rule::kStates; ++s) state[s][i] = values[s];
     return point;
   }

@@ -34,6 +34,7 @@ HOST_DEVICE inline T with_sign(T magnitude, T x) {
 
 template <int Coefficients, bool Weighted = false>
 struct Prox {
+  using Inner = void;
   static constexpr int kCoefficients = Coefficients;
   static constexpr bool kWeighted = Weighted;  // whether the second argument, a weight, is read
 };
@@ -111,7 +112,8 @@ struct LHalf : Prox<2> {
   }
 };
 
-using Proxes = Catalogue<ElasticNet, WeightedL1, Clamp, Piecewise, LogSum, LHalf>;
+template <class T>
+using Proxes = Catalogue<ElasticNet<T>, WeightedL1<T>, Clamp<T>, Piecewise<T>, LogSum<T>, LHalf<T>>;
 
 // What the group lasso multiplies a group by.
 HOST_DEVICE inline double group_scale(double norm, double threshold) {

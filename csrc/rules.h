@@ -18,8 +18,9 @@ HOST_DEVICE inline T flush(T x) {
   return std::abs(x) <= T(sizeof(T) == 4 ? 1e-30 : 1e-290) ? T(0) : x;
 }
 
-template <int Coefficients, int States>
+template <int Coefficients, int States, class Wrapped = void>
 struct Rule {
+  using Inner = Wrapped;
   static constexpr int kCoefficients = Coefficients;
   static constexpr int kStates = States;
 };
@@ -97,6 +98,39 @@ struct Admm : Rule<8, 4> {
   }
 };
 
-using Rules = Catalogue<Copy, Descent, HeavyBall, SdrAtZ, SdrAtX, Admm>;
+// Divides the gradient by its root mean square before another rule sees it.
+template <class T, class Inner>
+struct Preconditioned : Rule<3 + Inner::kCoefficients, 1 + Inner::kStates, Inner> {
+  static constexpr const char* kName = "preconditioned ";
+  T beta, rest, eps;
+  Inner inner;
+  HOST_DEVICE explicit Preconditioned(const T* c) : beta(c[0]), rest(c[1]), eps(c[2]), inner(c + 3) {}
+  HOST_DEVICE T operator()(T z, T grad, T* state) const {
+    T& mean_square = state[0];
+    mean_square = flush(beta * mean_square + rest * (grad * grad));
+    return inner(z, grad / (std::sqrt(mean_square) + eps), state + 1);
+  }
+};
+
+// Gives another rule back a share of what the last prox took away.
+template <class T, class Inner>
+struct Feedback : Rule<1 + Inner::kCoefficients, 1 + Inner::kStates, Inner> {
+  static constexpr const char* kName = "feedback ";
+  T share;
+  Inner inner;
+  HOST_DEVICE explicit Feedback(const T* c) : share(c[0]), inner(c + 1) {}
+  HOST_DEVICE T operator()(T z, T grad, T* state) const {
+    T& dense = state[0];
+    dense = flush(inner(z + share * (dense - z), grad, state + 1));
+    return dense;
+  }
+};
+
+template <class T>
+using Rules = Catalogue<Copy<T>, Descent<T>, HeavyBall<T>, SdrAtX<T>,
+                        SdrAtZ<T>, Preconditioned<T, SdrAtZ<T>>,
+                        Feedback<T, SdrAtZ<T>>, Preconditioned<T, Feedback<T, SdrAtZ<T>>>,
+                        Admm<T>, Preconditioned<T, Admm<T>>,
+                        Feedback<T, Admm<T>>, Preconditioned<T, Feedback<T, Admm<T>>>>;
 
 }  // namespace splitting

@@ -8,9 +8,6 @@
 // Every argument is checked before anything is written.
 #pragma once
 
-#include <torch/headeronly/util/BFloat16.h>
-#include <torch/headeronly/util/Half.h>
-
 #include <string>
 
 #include "operands.h"
@@ -37,16 +34,16 @@ inline void check_count(const char* name, size_t given, size_t expected) {
 template <class T>
 Recipe<T> read_recipe(const Step& step) {
   Recipe<T> recipe{};
-  recipe.rule = Rules::find(step.rule);
-  recipe.prox = step.prox == "group_lasso" ? kGroupLasso : Proxes::find(step.prox);
+  recipe.rule = Rules<T>::find(step.rule);
+  recipe.prox = step.prox == "group_lasso" ? kGroupLasso : Proxes<T>::find(step.prox);
   STD_TORCH_CHECK(recipe.rule != -1, "unknown rule '", step.rule, "'");
   STD_TORCH_CHECK(recipe.prox != -1, "unknown prox '", step.prox, "'");
 
   size_t rule_count = 0, states = 0, prox_count = 1, weights = 0;
-  Rules::visit<T>(recipe.rule, recipe.rule_coefficients, [&](auto rule) {
+  Rules<T>::visit(recipe.rule, recipe.rule_coefficients, [&](auto rule) {
     rule_count = rule.kCoefficients, states = rule.kStates;
   });
-  Proxes::visit<T>(recipe.prox, recipe.prox_coefficients, [&](auto prox) {
+  Proxes<T>::visit(recipe.prox, recipe.prox_coefficients, [&](auto prox) {
     prox_count = prox.kCoefficients, weights = prox.kWeighted;
   });
   check_count("rule coefficients", step.rule_coefficients.size(), rule_count);
@@ -68,48 +65,40 @@ std::vector<Operands<S>> read_operands(Step& step, Staging& staging) {
   const size_t count = step.params.size();
   check_count("gradients", step.grads.size(), count);
   check_count("compensation tensors", step.compensations.size(), Operands<S>::kCompensated ? count : 0);
-  const auto device = step.params[0].device();
-  const ScalarType stored = step.params[0].scalar_type();
-  const ScalarType computed = std::is_same_v<T, double> ? ScalarType::Double : ScalarType::Float;
+  const View first(step.params[0]);
+  const int32_t computed = sizeof(T) == 8 ? aoti_torch_dtype_float64() : aoti_torch_dtype_float32();
+  const bool grouped = step.prox == "group_lasso";
 
   std::vector<Operands<S>> all(count);
   for (size_t t = 0; t < count; ++t) {
-    const auto for_each_tensor = [&](auto&& f) {
-      f(step.params[t], "a parameter", stored, true);
-      f(step.grads[t], "a gradient", stored, false);
-      if (!step.compensations.empty()) f(step.compensations[t], "a compensation", computed, true);
-      if (!step.weights.empty()) f(step.weights[t], "a weight tensor", computed, false);
-      for (size_t s = t; s < step.states.size(); s += count) f(step.states[s], "a state", computed, true);
-    };
-    const Tensor& param = step.params[t];
-    bool walkable = is_dense(param);
-    for_each_tensor([&](const Tensor& tensor, const char* name, ScalarType type, bool written) {
-      STD_TORCH_CHECK(tensor.device() == device, name, " is on another device at position ", t);
-      STD_TORCH_CHECK(tensor.scalar_type() == type, name, " has the wrong dtype at position ", t);
-      STD_TORCH_CHECK(tensor.sizes().equals(param.sizes()), name, " has the wrong shape at position ", t);
-      check_memory(tensor, name, written);
-      walkable = walkable && same_order(param, tensor);
-    });
-    if (step.prox == "group_lasso") {
-      STD_TORCH_CHECK(-param.dim() <= step.dim && step.dim < param.dim(), "dim ", step.dim, " is out of range");
-    }
-    if (!walkable) {
-      for_each_tensor([&](Tensor& tensor, const char*, ScalarType, bool written) {
-        staging.make_contiguous(tensor, written);
-      });
-    }
-
     Operands<S>& operands = all[t];
+    // A pointer to const marks a tensor that is only read.
+    const auto for_each_tensor = [&](auto&& f) {
+      f(step.params[t], operands.param, "a parameter", first.dtype);
+      f(step.grads[t], operands.grad, "a gradient", first.dtype);
+      if (!step.compensations.empty()) f(step.compensations[t], operands.compensation, "a compensation", computed);
+      if (!step.weights.empty()) f(step.weights[t], operands.weights, "a weight tensor", computed);
+      for (size_t s = 0; t + s * count < step.states.size(); ++s) {
+        f(step.states[t + s * count], operands.state[s], "a state", computed);
+      }
+    };
+    const View param(step.params[t]);
+    STD_TORCH_CHECK(!grouped || (-param.dim <= step.dim && step.dim < param.dim), "dim ", step.dim,
+                    " is out of range");
+    bool walkable = param.is_dense();
+    for_each_tensor([&](const Tensor& tensor, auto*& data, const char* name, int32_t dtype) {
+      const View view = &tensor == &step.params[t] ? param : View(tensor);
+      STD_TORCH_CHECK(view.same_device(first), name, " is on another device at position ", t);
+      STD_TORCH_CHECK(view.dtype == dtype, name, " has the wrong dtype at position ", t);
+      STD_TORCH_CHECK(view.same_shape(param), name, " has the wrong shape at position ", t);
+      view.check_memory(name, data);
+      walkable = walkable && view.same_order(param);
+    });
+    for_each_tensor([&](Tensor& tensor, auto*& data, const char*, int32_t) {
+      if (!walkable) staging.make_contiguous(tensor, is_written(data));
+      point_at(tensor, data);
+    });
     operands.size = param.numel();
-    operands.param = static_cast<S*>(param.mutable_data_ptr());
-    operands.grad = static_cast<const S*>(step.grads[t].const_data_ptr());
-    if (!step.compensations.empty()) {
-      operands.compensation = static_cast<T*>(step.compensations[t].mutable_data_ptr());
-    }
-    if (!step.weights.empty()) operands.weights = static_cast<const T*>(step.weights[t].const_data_ptr());
-    for (size_t s = 0; s < step.states.size() / count; ++s) {
-      operands.state[s] = static_cast<T*>(step.states[s * count + t].mutable_data_ptr());
-    }
   }
   return all;
 }
@@ -134,8 +123,8 @@ void step(std::vector<Tensor> params, std::vector<Tensor> grads, std::vector<Ten
   switch (step.params[0].scalar_type()) {
     case ScalarType::Float: return run_as<Launcher, float>(step);
     case ScalarType::Double: return run_as<Launcher, double>(step);
-    case ScalarType::BFloat16: return run_as<Launcher, torch::headeronly::BFloat16>(step);
-    case ScalarType::Half: return run_as<Launcher, torch::headeronly::Half>(step);
+    case ScalarType::BFloat16: return run_as<Launcher, BFloat16>(step);
+    case ScalarType::Half: return run_as<Launcher, Float16>(step);
     default: STD_TORCH_CHECK(false, "the dtype must be float64, float32, bfloat16 or float16");
   }
 }

@@ -13,11 +13,22 @@ class TensorList:
     def __init__(self, tensors: list[Tensor] | tuple[Tensor, ...]) -> None:
         self.tensors = list(tensors)
 
-    def __add__(self, other: Self) -> "TensorList":
-        return TensorList(torch._foreach_add(self.tensors, other.tensors))
+    def __add__(self, other: "TensorList | float") -> "TensorList":
+        if isinstance(other, TensorList):
+            return TensorList(torch._foreach_add(self.tensors, other.tensors))
+        return TensorList(torch._foreach_add(self.tensors, other))
 
     def __sub__(self, other: Self) -> "TensorList":
         return TensorList(torch._foreach_sub(self.tensors, other.tensors))
+
+    def __mul__(self, other: Self) -> "TensorList":
+        return TensorList(torch._foreach_mul(self.tensors, other.tensors))
+
+    def __truediv__(self, other: Self) -> "TensorList":
+        return TensorList(torch._foreach_div(self.tensors, other.tensors))
+
+    def sqrt(self) -> "TensorList":
+        return TensorList(torch._foreach_sqrt(self.tensors))
 
     def __rmul__(self, factor: float) -> "TensorList":
         return self if factor == 1 else TensorList(torch._foreach_mul(self.tensors, factor))

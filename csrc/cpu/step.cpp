@@ -55,7 +55,7 @@ class Sweeper {
     for (int64_t first = begin; first < end; first += kBlock) {
       const int64_t last = std::min(first + kBlock, end);
       before_prox(first, last);
-      Proxes::visit<T>(recipe_.prox, recipe_.prox_coefficients,
+      Proxes<T>::visit(recipe_.prox, recipe_.prox_coefficients,
                        [&](auto prox) { sweep_prox(t_, prox, first, last); });
       if (recipe_.affine) sweep_prox(t_, Affine<T>(1, recipe_.shift), first, last);
     }
@@ -94,7 +94,7 @@ class Sweeper {
 
  private:
   void rule(const T* elastic_net, int64_t begin, int64_t end) const {
-    Rules::visit<T>(recipe_.rule, recipe_.rule_coefficients,
+    Rules<T>::visit(recipe_.rule, recipe_.rule_coefficients,
                     [&](auto rule) { sweep_rule(t_, rule, ElasticNet<T>(elastic_net), begin, end); });
   }
 
@@ -105,7 +105,7 @@ class Sweeper {
     if (recipe_.affine) sweep_prox(t_, Affine<T>(recipe_.scale, recipe_.offset), begin, end);
   }
 
-  static inline const int elastic_net_ = Proxes::find(ElasticNet<T>::kName);
+  static inline const int elastic_net_ = Proxes<T>::find(ElasticNet<T>::kName);
   const Operands<S>& t_;
   const Recipe<T>& recipe_;
 };

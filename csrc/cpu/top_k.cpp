@@ -30,12 +30,19 @@ void break_ties(const std::vector<Tensor>& tensors, Key<T> key, int64_t places) 
 }
 
 template <class T>
-void keep_largest_as(const std::vector<Tensor>& tensors, int64_t k) {
+void keep_largest_as(std::vector<Tensor>& tensors, int64_t k) {
+  const View first(tensors[0]);
+  Staging staging;
   std::vector<Span<T>> spans;
   int64_t total = 0;
-  for (const Tensor& tensor : tensors) {
-    spans.push_back({static_cast<T*>(tensor.mutable_data_ptr()), tensor.numel()});
-    total += spans.back().size;
+  for (Tensor& tensor : tensors) {
+    const View view(tensor);
+    Span<T>& span = spans.emplace_back(Span<T>{nullptr, view.numel()});
+    STD_TORCH_CHECK(view.same_device(first) && view.dtype == first.dtype, "the tensors differ in device or dtype");
+    view.check_memory("a tensor", span.data);
+    if (!view.is_dense()) staging.make_contiguous(tensor, true);
+    point_at(tensor, span.data);
+    total += span.size;
   }
   if (k >= total) return;
   const Key<T> first_nan = key_of(std::numeric_limits<T>::infinity()) + 1;
@@ -46,6 +53,7 @@ void keep_largest_as(const std::vector<Tensor>& tensors, int64_t k) {
   if (cut.above + cut.tied > k && 0 < cut.key && cut.key < first_nan) {
     break_ties<T>(tensors, cut.key, k - cut.above);
   }
+  staging.write_back();
 }
 
 void keep_largest(std::vector<Tensor> tensors, int64_t k) {
@@ -53,14 +61,7 @@ void keep_largest(std::vector<Tensor> tensors, int64_t k) {
   if (tensors.empty()) return;
   const ScalarType type = tensors[0].scalar_type();
   STD_TORCH_CHECK(type == ScalarType::Float || type == ScalarType::Double, "the dtype must be float32 or float64");
-  Staging staging;
-  for (Tensor& tensor : tensors) {
-    STD_TORCH_CHECK(tensor.is_cpu() && tensor.scalar_type() == type, "the tensors differ in device or dtype");
-    check_memory(tensor, "a tensor", true);
-    if (!is_dense(tensor)) staging.make_contiguous(tensor, true);
-  }
   type == ScalarType::Float ? keep_largest_as<float>(tensors, k) : keep_largest_as<double>(tensors, k);
-  staging.write_back();
 }
 
 }  // namespace

@@ -29,10 +29,14 @@ NET = ts.L1L2(0.02, 0.01)
 BAD = (("lr", -0.1), ("lr", float("nan")), ("lr", "fast"), ("momentum", 1.0), ("weight_decay", -1.0))
 BAD += (("prox", 3), ("fused", "yes"))
 
+HALF = ts.TopK(sparsity=0.5, scope="group")
+AIDS = {"precondition": True, "feedback": 0.99, "weight_decay": 0.01}
+BAD_AIDS = (("precondition", "rms"), ("eps", 0.0), ("feedback", 1.5))
+
 PROXIMAL = [
     Case("SDR", ts.SDR, {"lr": 0.2, "prox": NET, "weight_decay": 0.01}, (*BAD, ("gradient_at", "y"))),
     Case("SDR-at-x", ts.SDR, {"lr": 0.2, "prox": NET, "weight_decay": 0.01, "gradient_at": "x"}),
-    Case("SDR-top-k", ts.SDR, {"lr": 0.2, "prox": ts.TopK(sparsity=0.5, scope="group")}),
+    Case("SDR-top-k", ts.SDR, {"lr": 0.2, "prox": HALF}),
     Case("ProxSGD", ts.ProxSGD, {"lr": 0.1, "prox": NET, "weight_decay": 0.01}, BAD),
     Case("ProxSGD-momentum", ts.ProxSGD, {"lr": 0.05, "prox": NET, "momentum": 0.8}),
     Case(
@@ -53,8 +57,13 @@ BAD_LINE = (
 BAD_THEORY = (("steps", 0), ("policy", "flat"), ("lipschitz", 0.0), ("sigma", -1.0), ("seed", 0.5))
 BAD_PROBE = (("prox", 3), ("smoothing", 0.0), ("directions", 0), ("difference", "backward"))
 FALLING = {"steps": 10_000, "policy": "falling", "lipschitz": 5.0, "sigma": 0.5, "seed": 1}
+AIDED = [
+    Case("SDR-aided", ts.SDR, {"lr": 0.05, "prox": HALF, **AIDS}, BAD_AIDS),
+    Case("InertialADMM-aided", ts.InertialADMM, {"lr": 0.05, "prox": HALF, "rho": 10.0, **AIDS}, BAD_AIDS),
+]
 CASES = [
     *PROXIMAL,
+    *AIDED,
     Case(
         "FrankWolfe",
         ts.FrankWolfe,

@@ -20,6 +20,10 @@ _PLAIN_ELEMENTS_CPU = 1 << 16
 _PLAIN_ELEMENTS_ELSEWHERE = 1 << 25
 
 
+class RefusedError(Exception):
+    """The kernel's own checks turned down an unchecked batch. Nothing has been written."""
+
+
 @dataclass(slots=True)
 class Batch:
     """Local tensors of one device and dtype, with the update that they are due."""
@@ -32,12 +36,18 @@ class Batch:
     coefficients: tuple[Any, ...]
     kernel: Kernel
     fused: bool
+    checked: bool = True
 
     def run(self) -> None:
         """Update the parameters and the state in place."""
         if self.fused:
             tensors = self.params, self.grads, self.states, self.compensations
-            _native.step_(*tensors, self.rule.name, self.coefficients, self.kernel)
+            try:
+                _native.step_(*tensors, self.rule.name, self.coefficients, self.kernel)
+            except RuntimeError as error:
+                if self.checked:
+                    raise
+                raise RefusedError from error
         else:
             for part in self._parts():
                 self._run_foreach(part)

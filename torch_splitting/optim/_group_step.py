@@ -58,9 +58,15 @@ def insist_on_fused(prox: Prox | None, params: list[Tensor]) -> None:
 
 
 class GroupStep:
-    """The tensors of a group that have a gradient, sorted into batches. Making one changes nothing."""
+    """The tensors of a group that have a gradient, sorted into batches. Making one changes nothing.
 
-    def __init__(self, group: Group, options: Options, update: Update, state: Mapping[Tensor, State]) -> None:
+    For small tensors the sorting and checking cost more than the arithmetic. So a group that was
+    `uniform` before may be `trusted` to be so again: it is then one batch, left to the kernel to check.
+    """
+
+    def __init__(
+        self, group: Group, options: Options, update: Update, state: Mapping[Tensor, State], trusted: bool
+    ) -> None:
         self.group, self.options, self.update = group, options, update
         self.prox: Prox | None = options["prox"]
         if self.prox is not None and not self.prox.separable:
@@ -72,11 +78,29 @@ class GroupStep:
 
         self._saved_state = state
         self.new_state: dict[Tensor, State] = {}  # for the optimizer to adopt once the step has run
-        self.params = [param for param in group["params"] if param.grad is not None]
-        kinds: dict[tuple[Any, ...], list[Tensor]] = {}
-        for param in self.params:
-            kinds.setdefault((type(param), param.device, param.dtype, param.grad.dtype), []).append(param)
-        self.batches = [self._batch(params, kind[-1]) for kind, params in kinds.items()]
+        grads = [param.grad for param in group["params"]]
+        self.params = [param for param, grad in zip(group["params"], grads, strict=True) if grad is not None]
+        if len(self.params) < len(grads):
+            grads = [grad for grad in grads if grad is not None]
+
+        self.uniform = trusted and bool(grads) and self._is_fused(self.params[0], grads[0].dtype)
+        if self.uniform:
+            self.batches = [self._batch(self.params, grads, fused=True, checked=False)]
+            return
+        kinds: dict[tuple[Any, ...], list[Any]] = {}
+        for param, grad in zip(self.params, grads, strict=True):
+            kinds.setdefault((type(param), param.device, param.dtype, grad.dtype), []).append(param)
+        self.batches = []
+        for (*_, grad_dtype), params in kinds.items():
+            dense = [g if (g := param.grad).layout is torch.strided else g.to_dense() for param in params]
+            self.batches.append(
+                self._batch(params, dense, self._is_fused(params[0], grad_dtype), checked=True)
+            )
+        self.uniform = (
+            [batch.fused for batch in self.batches] == [True]
+            and not _shards.is_sharded(self.params[0])
+            and all(grad.layout is torch.strided for grad in grads)
+        )
 
     def state_of(self, param: Tensor) -> State:
         """Return a parameter's state, which may be new in this step."""
@@ -106,42 +130,46 @@ class GroupStep:
         wholes = ({"param": param} | self.state_of(param) for param in self.params)
         return [{k: _shards.local(v) for k, v in whole.items() if isinstance(v, Tensor)} for whole in wholes]
 
-    def _batch(self, params: list[Any], grad_dtype: torch.dtype) -> Batch:
-        kernel, rule = self.kernel or IDENTITY, self.update.rule
-        fused = self.options["fused"] is not False
-        if fused and (reason := why_not_fused(params[0], grad_dtype, kernel)):
-            if self.options["fused"]:
-                raise ValueError(f"fused=True cannot be met: {reason}")
-            fused = False
+    def _is_fused(self, param: Tensor, grad_dtype: torch.dtype) -> bool:
+        if self.options["fused"] is False:
+            return False
+        if (reason := why_not_fused(param, grad_dtype, self.kernel or IDENTITY)) and self.options["fused"]:
+            raise ValueError(f"fused=True cannot be met: {reason}")
+        return reason is None
 
+    def _batch(self, params: list[Tensor], grads: list[Tensor], fused: bool, checked: bool) -> Batch:
+        rule, coefficients, _ = self.update
         compensated = _precision.is_compensated(params[0])
         states = self._columns(params, (*rule.state, COMPENSATION) if compensated else rule.state)
-        grads = [g if (g := param.grad).layout is torch.strided else g.to_dense() for param in params]
-        _check_fit(params, [grads], grad_dtype, "gradient")
-        _check_fit(params, states, _precision.state_dtype(params[0]), "state")
+        if checked:
+            _check_fit(params, [grads], grads[0].dtype, "gradient")
+            _check_fit(params, states, _precision.state_dtype(params[0]), "state")
         if _shards.is_sharded(params[0]):
             increment_version(params)  # the batch sees only their shards
             grads = list(map(_shards.local, grads, params))
             params, *states = [list(map(_shards.local, column)) for column in (params, *states)]
         compensations = states.pop() if compensated else []
-        return Batch(params, grads, states, compensations, rule, self.update.coefficients, kernel, fused)
+        kernel = self.kernel or IDENTITY
+        return Batch(params, grads, states, compensations, rule, coefficients, kernel, fused, checked)
 
     def _columns(self, params: list[Tensor], keys: tuple[str, ...]) -> list[list[Tensor]]:
-        states = [self._saved_state.get(param, {}) for param in params] if keys else []
-        try:
-            return [[state[key] for state in states] for key in keys]
-        except KeyError:
-            states = [
-                self._completed(param, state, keys) for param, state in zip(params, states, strict=True)
-            ]
-            return [[state[key] for state in states] for key in keys]
+        states: list[Any] = list(map(self._saved_state.get, params)) if keys else []
+        if not states or len(states[0] or ()) == len(keys):
+            try:
+                return [[state[key] for state in states] for key in keys]
+            except (KeyError, TypeError):
+                pass
+        states = [self._renewed(param, keys) for param in params]
+        return [[state[key] for state in states] for key in keys]
 
-    def _completed(self, param: Tensor, state: State, keys: tuple[str, ...]) -> State:
-        fresh = {key: _precision.zeros(param) for key in keys if key not in state}
-        for key in fresh.keys() & self.update.rule.starts_at_z:
-            fresh[key].copy_(param)
-        self.new_state[param] = state | fresh
-        return self.new_state[param]
+    def _renewed(self, param: Tensor, keys: tuple[str, ...]) -> State:
+        """Start the state that is missing, and drop what an option no longer uses, as it would go stale."""
+        old = self._saved_state.get(param, {})
+        state = {key: old[key] if key in old else _precision.zeros(param) for key in keys}
+        for key in set(self.update.rule.starts_at_z) - old.keys():
+            state[key].copy_(_precision.load(param, old.get(COMPENSATION)))
+        self.new_state[param] = state
+        return state
 
 
 def _check_fit(params: list[Tensor], columns: list[list[Tensor]], dtype: torch.dtype, name: str) -> None:

@@ -10,6 +10,7 @@ from torch_splitting import _checks, _shards
 from torch_splitting._tensor_list import Values
 from torch_splitting.optim import _adaptation, _precision
 from torch_splitting.optim._adaptation import ADAPTABLE
+from torch_splitting.optim._aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._group_step import State
 from torch_splitting.optim._rule import Rule, Update, decayed, flush
@@ -81,6 +82,11 @@ class InertialADMM(ProximalOptimizer):
         adaptive: Which of "rho", "inertia" and "mu" adapt, starting from the values above; True is all.
             ρ balances the residuals. When x turns back, α is cut and μ raised, and both fade to 0.
         fused: None uses the extension where it applies, True insists on it, False is plain torch.
+        precondition: Divides each gradient by its root mean square plus `eps`, as RMSprop does. Steps
+            near 0.02 then suit. The prox must be None, a box or a sparsity constraint such as `TopK`.
+        eps: Gradients well below it are scaled alike, and not blown up.
+        feedback: The share of what a projection removes that is given back at the next step. Near 1,
+            pruned weights gather gradient and can return. The prox must be None or a set.
 
     Reference:
         Xue, Sun and Huo, 2024, doi:10.12677/pm.2024.149322.
@@ -99,6 +105,7 @@ class InertialADMM(ProximalOptimizer):
 
     _option_checks: ClassVar[dict[str, Check]] = {
         **PROXIMAL_CHECKS,
+        **AID_CHECKS,
         **dict.fromkeys(ADAPTABLE, _schedule),
         "adaptive": _adaptive,
         "step": lambda name, value: _checks.integer(name, value, minimum=0),
@@ -119,9 +126,13 @@ class InertialADMM(ProximalOptimizer):
         weight_decay: float = 0,
         adaptive: bool | str | tuple[str, ...] = False,
         fused: bool | None = None,
+        precondition: bool = False,
+        eps: float = 3e-3,
+        feedback: float = 0,
     ) -> None:
         options = {"lr": lr, "prox": prox, "rho": rho, "inertia": inertia, "mu": mu, "momentum": momentum}
         options |= {"weight_decay": weight_decay, "adaptive": adaptive, "fused": fused}
+        options |= {"precondition": precondition, "eps": eps, "feedback": feedback}
         progress = {"step": 0, "factors": dict(_adaptation.START), "last_used": dict.fromkeys(ADAPTABLE, 0.0)}
         super().__init__(params, options | progress)
 
@@ -130,7 +141,7 @@ class InertialADMM(ProximalOptimizer):
         return super().hyperparameters(group) | {name: values[name] for name in ADAPTABLE}
 
     def _options(self, group: Group) -> Options:
-        options = super()._options(group)
+        options = check_aids(super()._options(group))
         for name, check in _RANGES.items():
             if callable(options[name]):
                 options[name] = check(name, options[name](options["step"]))
@@ -144,11 +155,12 @@ class InertialADMM(ProximalOptimizer):
         damping = 1 / (1 + lr * rho)
         averaging = lr * damping, options["weight_decay"], beta, 1 - beta
         splitting = options["inertia"] * damping, lr * rho * damping, options["rescale"], rho / (rho + mu)
-        return Update(RULE, averaging + splitting, 1 / (rho + mu))
+        return with_aids(Update(RULE, averaging + splitting, 1 / (rho + mu)), options)
 
     def _residuals(self, options: Options, old: State, new: State) -> dict[str, Tensor]:
-        subgradient = options["rho"] * (new["z_plus_u"] - new["z"]) - options["mu"] * (new["z"] - old["z"])
-        residuals = {"primal": new["x"] - new["z"], "dual": new["average"] + subgradient}
+        z, last = seen_by_rule(new, options), seen_by_rule(old, options)
+        subgradient = options["rho"] * (new["z_plus_u"] - z) - options["mu"] * (z - last)
+        residuals = {"primal": new["x"] - z, "dual": new["average"] + subgradient}
         if self._needs_residuals(options):  # "_turn" is the larger if the two moves point apart
             residuals |= {"_turn": new["move"] - old["move"], "_advance": new["move"] + old["move"]}
         return residuals
@@ -160,10 +172,10 @@ class InertialADMM(ProximalOptimizer):
         if options["rescale"] != 1:  # the rule has rescaled u only where there was a gradient
             for param in group["params"]:
                 if param.grad is None and (state := self.state.get(param)):
-                    z = _precision.load(
-                        _shards.local(param), _shards.local(state.get(_precision.COMPENSATION))
-                    )
-                    _shards.local(state["z_plus_u"]).sub_(z).mul_(options["rescale"]).add_(z)
+                    state = {key: _shards.local(tensor) for key, tensor in state.items()}
+                    state["z"] = _precision.load(_shards.local(param), state.get(_precision.COMPENSATION))
+                    z = seen_by_rule(state, options)
+                    state["z_plus_u"].sub_(z).mul_(options["rescale"]).add_(z)
         if "_turn" in residuals:
             group["factors"] = _adaptation.revise(
                 options["factors"], residuals, options["lr"], options["step"]

@@ -8,6 +8,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_splitting import _checks
 from torch_splitting._tensor_list import Values
+from torch_splitting.optim._aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._group_step import State
 from torch_splitting.optim._rule import Rule, Update, decayed, flush
@@ -61,6 +62,11 @@ class SDR(ProximalOptimizer):
         gradient_at: "z" takes the gradient where the parameters are. "x" is the paper to the letter:
             it needs `step(closure)`, and runs the closure with the parameters at x.
         fused: None uses the extension where it applies, True insists on it, False is plain torch.
+        precondition: Divides each gradient by its root mean square plus `eps`, as RMSprop does. Steps
+            near 0.02 then suit. The prox must be None, a box or a sparsity constraint such as `TopK`.
+        eps: Gradients well below it are scaled alike, and not blown up.
+        feedback: The share of what a projection removes that is given back at the next step. Near 1,
+            pruned weights gather gradient and can return. The prox must be None or a set.
         lr: Another spelling of `gamma`.
 
     Reference:
@@ -78,10 +84,14 @@ class SDR(ProximalOptimizer):
         tensor([1.5000, 0.0000])
     """
 
-    _option_checks: ClassVar[dict[str, Check]] = PROXIMAL_CHECKS | {
-        "lr": lambda _, value: step_size("gamma (or lr)", value),
-        "gradient_at": lambda name, value: _checks.choice(name, value, RULES),
-    }
+    _option_checks: ClassVar[dict[str, Check]] = (
+        PROXIMAL_CHECKS
+        | AID_CHECKS
+        | {
+            "lr": lambda _, value: step_size("gamma (or lr)", value),
+            "gradient_at": lambda name, value: _checks.choice(name, value, RULES),
+        }
+    )
 
     def __init__(
         self,
@@ -93,6 +103,9 @@ class SDR(ProximalOptimizer):
         weight_decay: float = 0,
         gradient_at: Literal["z", "x"] = "z",
         fused: bool | None = None,
+        precondition: bool = False,
+        eps: float = 3e-3,
+        feedback: float = 0,
         lr: float | None = None,
     ) -> None:
         if lr is not None and gamma is not _DEFAULT_GAMMA:
@@ -104,6 +117,9 @@ class SDR(ProximalOptimizer):
             "weight_decay": weight_decay,
             "gradient_at": gradient_at,
             "fused": fused,
+            "precondition": precondition,
+            "eps": eps,
+            "feedback": feedback,
         }
         super().__init__(params, defaults)
 
@@ -116,14 +132,21 @@ class SDR(ProximalOptimizer):
     def _options(self, group: Group) -> Options:
         if "gamma" in group:  # from a new group, or assigned to a live one
             group["lr"] = group.pop("gamma")
-        return super()._options(group)
+        options = check_aids(super()._options(group))
+        if options["gradient_at"] == "x" and (options["precondition"] or options["feedback"]):
+            raise ValueError('gradient_at="x" is the paper\'s method, and takes no precondition or feedback')
+        return options
 
     def _update(self, options: Options) -> Update:
         gamma, beta = options["lr"], options["momentum"]
-        return Update(RULES[options["gradient_at"]], (gamma, options["weight_decay"], beta, 1 - beta), gamma)
+        update = Update(
+            RULES[options["gradient_at"]], (gamma, options["weight_decay"], beta, 1 - beta), gamma
+        )
+        return with_aids(update, options)
 
     def _residuals(self, options: Options, old: State, new: State) -> dict[str, Tensor]:
-        return {"fixed_point": new["z"] - old["z"] - options["lr"] * (old["average"] - new["average"])}
+        moved = seen_by_rule(new, options) - seen_by_rule(old, options)
+        return {"fixed_point": moved - options["lr"] * (old["average"] - new["average"])}
 
     @torch._disable_dynamo
     def _evaluate(self, closure: Closure | None) -> Any:

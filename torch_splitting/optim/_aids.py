@@ -1,0 +1,91 @@
+"""Two aids to training under a sparsity constraint, which wrap any rule: preconditioning and feedback."""
+
+import functools
+from typing import Any
+
+from torch import Tensor
+
+from torch_splitting import _checks
+from torch_splitting.optim._rule import Rule, Update, flush
+from torch_splitting.optim.base import Check, Options
+from torch_splitting.prox import (
+    Box,
+    FixedSupport,
+    GroupTopK,
+    LinfBall,
+    NMSparsity,
+    NonNegative,
+    Set,
+    Tied,
+    TopK,
+)
+
+AID_STATE = ("mean_square", "dense")  # they start afresh when an aid is switched on
+AID_CHECKS: dict[str, Check] = {
+    "precondition": lambda name, value: _checks.choice(name, value, (False, True)),
+    "eps": _checks.positive,
+    "feedback": lambda name, value: _checks.fraction(name, value, closed=True),
+}
+_MEMORY = 0.99  # the weight of the past in the mean square, as in torch's RMSprop
+
+# Sets whose optimality conditions look at one coordinate's gradient at a time, and only at its sign.
+_AXIS_ALIGNED = (Box, NonNegative, LinfBall, TopK, GroupTopK, NMSparsity)
+
+
+def check_aids(options: Options) -> Options:
+    """Refuse an aid that would change the solution, given the group's prox."""
+    prox = options["prox"]
+    while isinstance(prox, Tied | FixedSupport):  # they say where another operator acts
+        prox = prox.inner
+    if options["precondition"] and not (prox is None or isinstance(prox, _AXIS_ALIGNED)):
+        raise ValueError(
+            f"precondition=True would change the solution under {options['prox']!r}: "
+            "it takes no prox, a box or a sparsity constraint"
+        )
+    if options["feedback"] and not (prox is None or isinstance(prox, Set)):
+        raise ValueError(
+            f"feedback={options['feedback']} would undo the penalty {options['prox']!r}: it takes no prox or a set"
+        )
+    return options
+
+
+def with_aids(update: Update, options: Options) -> Update:
+    """Wrap an update in the aids that a group asks for."""
+    rule, coefficients, prox_step = update
+    if options["feedback"] and options["prox"] is not None:
+        rule, coefficients = _feedback(rule), (options["feedback"], *coefficients)
+    if options["precondition"]:
+        rule, coefficients = _preconditioned(rule), (_MEMORY, 1 - _MEMORY, options["eps"], *coefficients)
+    return Update(rule, coefficients, prox_step)
+
+
+def seen_by_rule(state: dict[str, Tensor], options: Options) -> Tensor:
+    """Return what the rule takes for z: `state["z"]`, plus what feedback gives back."""
+    z = state["z"]
+    return z + options["feedback"] * (state["dense"] - z) if "dense" in state else z
+
+
+@functools.cache
+def _preconditioned(inner: Rule) -> Rule:
+    count = len(inner.state)
+
+    def function(z: Any, grad: Any, mean_square: Any, *others: Any) -> tuple[Any, ...]:
+        state, (beta, rest, eps, *coefficients) = others[:count], others[count:]
+        mean_square = flush(beta * mean_square + rest * (grad * grad))
+        point, *advanced = inner.function(z, grad / (mean_square.sqrt() + eps), *state, *coefficients)
+        return point, mean_square, *advanced
+
+    return Rule(f"preconditioned {inner.name}", function, ("mean_square", *inner.state), inner.starts_at_z)
+
+
+@functools.cache
+def _feedback(inner: Rule) -> Rule:
+    count = len(inner.state)
+
+    def function(z: Any, grad: Any, dense: Any, *others: Any) -> tuple[Any, ...]:
+        state, (share, *coefficients) = others[:count], others[count:]
+        point, *advanced = inner.function(z + share * (dense - z), grad, *state, *coefficients)
+        dense = flush(point)
+        return dense, dense, *advanced
+
+    return Rule(f"feedback {inner.name}", function, ("dense", *inner.state), ("dense", *inner.starts_at_z))
