@@ -3,7 +3,8 @@
     python -m benchmarks.admm_time [--gaussian]
 
 Every solver starts from the arrays, and is told beforehand the fewest iterations that reach the gap.
-The peers are also given the best of a grid of steps, and PyProximal's FISTA the norm of A, for nothing.
+The peers also get, for nothing, the best of a grid of steps, the norm of A, and A in column order.
+A ratio is a time over that of the quicker of `lasso` and `admm`.
 """
 
 import argparse

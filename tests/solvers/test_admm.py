@@ -12,7 +12,7 @@ from tests.solvers.composite import (
     squares,
 )
 from torch_splitting import L0, L1, L2, MCP, SCAD, TV1D, Box, LHalf, soft_threshold
-from torch_splitting.solvers import LeastSquares, LinearMap, admm
+from torch_splitting.solvers import LeastSquares, LinearMap, admm, lasso
 
 FORMS = {"dense": lambda M: M, "sparse": lambda M: M.to_sparse(), "free": lambda M: LinearMap(M.mv, M.T.mv)}
 MATRICES = {
@@ -204,3 +204,13 @@ def test_float32_converges_and_inputs_are_left_alone():
     assert torch.equal(state, torch.get_rng_state())
     for tensor in (result.x, result.z, result.dual):
         tensor.mul_(2).requires_grad_()  # an inference tensor would refuse
+
+
+def test_float32_copes_with_one_dominant_singular_value():
+    M = torch.randn(60, 30) + 100
+    b = M[:, :4].sum(1) + torch.randn(60)
+    l1 = 0.01 * (M.T @ b).max().item()
+    result = admm(LeastSquares(M, b), L1(l1), max_iter=1000)
+    assert result.converged
+    least = lasso_objective(M, b, l1, lasso(M, b, l1).x)
+    assert lasso_objective(M, b, l1, result.z) == pytest.approx(least, rel=1e-4)

@@ -109,3 +109,14 @@ def test_a_start_at_the_solution_is_recognised(method):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         lasso(**{"A": torch.eye(3), "b": torch.ones(3), "l1": 0.1, **arguments})
+
+
+@pytest.mark.parametrize(("share", "decomposes"), [(0.5, False), (1e-3, True)])
+def test_a_large_matrix_is_decomposed_only_if_the_problem_is_hard(share, decomposes, monkeypatch):
+    calls, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda matrix: calls.append(1) or eigh(matrix))
+    A = randn(200, 400)
+    b = A[:, :10].sum(1) + randn(200)
+    l1 = share * (A.T @ b).abs().max().item()
+    assert_optimal(A, b, l1, lasso(A, b, l1).x)
+    assert len(calls) == decomposes

@@ -162,9 +162,9 @@ class QuadraticBlock(Block):
 
     iterative = True
 
-    def __init__(self, h: LeastSquares, K: LinearMap, start: Tensor) -> None:
+    def __init__(self, h: LeastSquares, K: LinearMap, start: Tensor, limit: int = INNER_LIMIT) -> None:
         super().__init__(K, start)
-        self._h = h
+        self._h, self._limit = h, limit
         self._known: tuple[float, Tensor] | None = None
 
     def update(self, t: Tensor, rho: float) -> None:
@@ -185,7 +185,7 @@ class QuadraticBlock(Block):
     def _solve(self, rhs: Tensor, rho: float) -> Tensor:
         M, K = self._h.A, self.K
         return conjugate_gradient(
-            lambda w: M.adjoint(M(w)).add(K.adjoint(K(w)), alpha=rho), rhs, INNER_FACTOR, INNER_LIMIT
+            lambda w: M.adjoint(M(w)).add(K.adjoint(K(w)), alpha=rho), rhs, INNER_FACTOR, self._limit
         )
 
 
@@ -227,17 +227,26 @@ class RidgeBlock(QuadraticBlock):
         self._factor, self._flat = K.factor, flat
         self._wide = h.probe.orthogonal_rows if flat else len(h.b) < len(start)
         if not flat:
-            values, self._vectors = h.spectrum
-            self._values = values.reshape(-1, *[1] * (start.dim() - 1))
+            assert isinstance(h.A, Matrix)
+            values, vectors = h.spectrum
+            self._values, self._vectors = (
+                values.reshape(-1, *[1] * (start.dim() - 1)).to(start),
+                vectors.to(start),
+            )
+            if not self._wide:  # rounding Mᵀb to float32 first would swamp its small components
+                self._pull = (vectors.T @ (widen(h.A.transpose) @ widen(h.b))).to(start)
 
     def update(self, t: Tensor, rho: float) -> None:
         M, anchor = self._h.A, t if self._factor == -1 else t / -self._factor
-        self._ridge, misfit = rho * self._factor**2, self._h.b - M(anchor)
+        self._ridge = rho * self._factor**2
         if self._wide:
-            self._dual = self._divide(misfit)
+            self._dual = self._divide(self._h.b - M(anchor))
             self._move = M.adjoint(self._dual)
+        elif self._flat:
+            self._move = self._divide(M.adjoint(self._h.b - M(anchor)))
         else:
-            self._move = self._divide(M.adjoint(misfit))
+            downhill = self._pull - self._values * (self._vectors.T @ anchor)
+            self._move = self._vectors @ (downhill / (self._values + self._ridge))
         self.point = anchor + self._move
         self.image = self.K(self.point)
 

@@ -61,19 +61,26 @@ class Penalty:
         """Take note of a residual, and of whether a step without extrapolation raised it."""
         self._best, self._rises = min(self._best, size), self._rises + rose
 
+    def stiffen(self, rho: float) -> None:
+        """End the window with a larger ρ, which makes u and its rounding error smaller."""
+        self._low, self._due = min(4 * rho, self._high), 0
+
     def due(self, k: int) -> bool:
         """Whether a window ends after k iterations."""
         return k >= self._due and self._changes < 50
 
     def propose(self, k: int, rho: float, u: Tensor, image: Tensor, convex: bool) -> float:
         """End the window, and return the ρ for the next."""
-        y, rounding = u * rho, 10 * torch.finfo(u.dtype).eps * (norm(u) + norm(image))
+        y, extent = u * rho, norm(image)
+        rounding = 10 * torch.finfo(u.dtype).eps * (norm(u) + extent)
         dual, primal = norm(y - self._y) / rho, norm(image - self._image)
         self._y, self._image = y, image
         self._due, self._window = k + self._window, self._window * 1.3
-        if not max(dual, primal) > 100 * rounding:
-            return rho
-        ratio = min(max(max(dual, rounding) / max(primal, rounding), 1 / 100), 100)
+        ratio = 1.0
+        if max(dual, primal) > 100 * rounding:
+            ratio = min(max(max(dual, rounding) / max(primal, rounding), 1 / 100), 100)
+        if extent:  # z is the small difference of t and u, so u must not grow until rounding drowns it
+            ratio = max(ratio, min(5e4 * torch.finfo(u.dtype).eps * norm(u) / extent, 1))
         if cycling := not convex and self._rises >= 2 and self._best > self._best_before / 2:
             self._low = 2 * rho
         self._best, self._best_before, self._rises = math.inf, self._best, 0
@@ -123,6 +130,11 @@ class Iteration:
         z.update(t, self.rho)
         self.u = t + z.image
         self.k += 1
+
+    def report_rounding(self) -> None:
+        """Take note that only the rounding of the x update stands in the way of convergence."""
+        if self._penalty is not None:
+            self._penalty.stiffen(self.rho)
 
     def violation(self) -> Tensor:
         """Return Ax + Bz − c."""

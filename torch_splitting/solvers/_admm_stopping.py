@@ -75,6 +75,7 @@ class Judge:
                 if self._within(bound):
                     reason = f"{RULES[rule].format(needed)} a relative {self._tol:g}"
                     return Verdict("converged", f"Converged in {self._run.k} iterations: {reason}.")
+                self._run.report_rounding()
         self._before = (self._run.x.point, self._run.z.point, self._objective)
         return self._infeasible() if self._run.k % 10 == 0 else None
 

@@ -1,5 +1,7 @@
 """An active-set Newton method that finishes a lasso once the signs of its solution are nearly known."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -34,7 +36,7 @@ class Newton:
     def price(self, support: int) -> float:
         """Return the work of a first few steps on this many columns."""
         if support > LARGEST_SUPPORT or support * self._rows > max(1e8, self._A.entries):
-            return float("inf")
+            return math.inf
         return self._rows * support * max(support - self._seen.shape[0], 0) + 3 * _solve_price(support)
 
     def step(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -143,7 +145,9 @@ class Polisher:
         if credit < newton.price(int(point.x.count_nonzero())):
             return
         budget, self._resume = newton.work + 3 * credit, self._iterations + 10
-        while problem.gap > self._tol and newton.work < budget:
+        gap = math.inf
+        while problem.gap > self._tol and (newton.work < budget or problem.gap < gap / 2):
+            gap = problem.gap  # steps that halve it go on past the budget: the end is near
             if (found := newton.step(point.x, problem.gradient(point))) is None:
                 break
             before, point = point.objective, problem.offer(*found)

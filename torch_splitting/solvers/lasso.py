@@ -1,11 +1,12 @@
 """The lasso in one call, with a certificate of its accuracy."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 from torch_splitting import _checks
-from torch_splitting.solvers._admm_blocks import ProxBlock, quadratic_block
+from torch_splitting.solvers._admm_blocks import ProxBlock, QuadraticBlock, quadratic_block
 from torch_splitting.solvers._admm_iteration import Iteration, Settings
 from torch_splitting.solvers._lasso_newton import Polisher
 from torch_splitting.solvers._lasso_problem import Point, Problem
@@ -47,7 +48,7 @@ def lasso(
         x0: The start, 0 by default.
         rho: The first penalty of ADMM, which adapts from there.
         polish: Whether to try Newton steps on the nonzeros of x, which end at the exact solution once
-            its signs are known. They need a matrix, and take about half of the work at most.
+            its signs are known. They need a matrix, and their work is kept in step with the iterations'.
         max_iter: The iteration limit.
         callback: Called with an `Iterate` after each iteration. It stops the run by returning True.
         progress: Whether to show a progress bar.
@@ -70,7 +71,7 @@ def lasso(
     verdict = None
     with log, without_autograd(isinstance(f.A, Matrix) and callback is None):
         problem = Problem(f, l1, x0)
-        iterates = _admm(problem, settings, tol) if method == "admm" else _fista(problem)
+        iterates = _admm(problem, settings, tol, polish) if method == "admm" else _fista(problem)
         polisher = Polisher(problem, tol) if polish and isinstance(f.A, Matrix) else None
         while verdict is None:
             if problem.gap > tol:
@@ -90,18 +91,29 @@ def lasso(
     return Result(problem.solution().clone(), verdict.converged, *verdict, log.iterations, log.history)
 
 
-def _admm(problem: Problem, settings: Settings, tol: float) -> Iterator[Point]:
+def _admm(problem: Problem, settings: Settings, tol: float, polish: bool) -> Iterator[Point]:
     f, start = problem.f, problem.best
     gradient = problem.gradient(start)
     if settings.rho is None:  # the weaker the penalty, the smaller the best ρ
         strength = min(problem.weights.mean().item() / gradient.abs().max().item(), 0.25)
         settings = Settings(2 * max(strength, 1e-8) ** 0.5 * f.probe.mean or None)
-    x, z = quadratic_block(f, Scaling(1), start.x), ProxBlock(problem, Scaling(-1), start.x, "g")
+    z = ProxBlock(problem, Scaling(-1), start.x, "g")
     dual = (-gradient).clamp(-problem.weights, problem.weights) if start.x.any() else f.origin
-    run, before = Iteration(x, z, None, dual, settings), math.inf
+    if polish and isinstance(f.A, Matrix) and min(f.A.matrix.shape) >= 200 and not f.probe.orthogonal_rows:
+        # Newton steps often finish after a few rough iterations, which cost far less than a decomposition.
+        run = Iteration(QuadraticBlock(f, Scaling(1), start.x, limit=3), z, None, dual, settings)
+        yield from itertools.islice(_offer(problem, run, tol), 10)
+        dual, settings = run.u * run.rho, Settings(run.rho)
+    yield from _offer(
+        problem, Iteration(quadratic_block(f, Scaling(1), z.point), z, None, dual, settings), tol
+    )
+
+
+def _offer(problem: Problem, run: Iteration, tol: float) -> Iterator[Point]:
+    before = math.inf
     while True:
         run.step()
-        point = problem.offer(z.point, f.A(z.point))
+        point = problem.offer(run.z.point, problem.f.A(run.z.point))
         # The bound costs a product with Aᵀ, and cannot close the gap while the objective still moves.
         if abs(point.objective - before) <= 10 * tol * point.objective or run.k % 10 == 0:
             problem.gradient(point)

@@ -73,11 +73,11 @@ class LeastSquares:
 
     @functools.cached_property
     def spectrum(self) -> tuple[Tensor, Tensor]:
-        """The eigenvalues and eigenvectors of the smaller of AAᵀ and AᵀA, for a matrix A."""
+        """The eigenvalues and eigenvectors of the smaller of AAᵀ and AᵀA, for a matrix A, in float64."""
         assert isinstance(self.A, Matrix)
         rows, columns = self.A.matrix.shape
         values, vectors = torch.linalg.eigh(self.A.gram(of_rows=rows < columns))
-        return values.clamp(min=0).to(self.b), vectors.to(self.b)
+        return values.clamp(min=0), vectors
 
 
 class Differentiable:
