@@ -52,6 +52,13 @@ def test_without_noise_the_step_is_one_over_l():
     assert StepPolicy(N, L, 0.0).step_size(1) == 1 / L
 
 
+@pytest.mark.parametrize("dimension", [None, n])
+def test_the_general_bound_implies_the_closed_form(dimension):
+    # Without noise every policy takes the same steps.
+    general, closed = (StepPolicy(N, L, 0.0, D, name, dimension).bound() for name in ("falling", "constant"))
+    assert 0.7 * closed < general <= closed
+
+
 def test_the_closed_form_bounds():
     assert StepPolicy(100, 2.0, 3.0, 1.0).bound(2.0) == pytest.approx(2 * (8 / 100 + 5 * 3 / 10))
     zeroth = StepPolicy(100, 2.0, 3.0, 1.0, dimension=5)

@@ -9,7 +9,17 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from torch_splitting import Box, HalfSpace, Hyperplane, L1Ball, L2Ball, NonNegative, NuclearBall, RankLimit
+from torch_splitting import (
+    Box,
+    HalfSpace,
+    Hyperplane,
+    L1Ball,
+    L2Ball,
+    NonNegative,
+    NuclearBall,
+    RankLimit,
+    TopK,
+)
 from torch_splitting.solvers import LinearMap, split_feasibility
 
 NONLINEAR = ["conditional_gradient", "projected_gradient", "majorize_minimize"]
@@ -54,6 +64,12 @@ def test_the_papers_problems_are_solved(C, order, start, method):
     assert len(result.history["objective"]) == result.iterations
     if order == 1 and method == "conditional_gradient":
         assert result.x.count_nonzero() == 1
+
+
+@pytest.mark.parametrize("start", STARTS)
+def test_projected_gradient_solves_problem_2_without_relaxing_it(start):
+    result = split_feasibility(paraboloid, double(start), TopK(1), Q, method="projected_gradient")
+    assert_solves_the_paper(result, 0)
 
 
 @pytest.mark.parametrize("rule", ["classic", "harmonic", "constant", "armijo", "short"])
@@ -242,6 +258,9 @@ def test_a_line_search_backs_out_of_nan(method):
     [
         ({"C": NonNegative()}, ValueError, r"conditional_gradient.*NonNegative\(\)"),
         ({"C": HalfSpace([1.0, 0.0])}, ValueError, "conditional_gradient.*HalfSpace"),
+        ({"C": TopK(1)}, ValueError, "conditional_gradient.*TopK"),
+        ({"C": TopK(1), "method": "cq"}, ValueError, "cq.*TopK"),
+        ({"F": nn.Linear(3, 2)}, ValueError, r"F fails on x0 \(shape \(2,\)"),
         ({"C": None}, ValueError, "conditional_gradient.*no set"),
         ({"F": torch.sin, "method": "cq"}, ValueError, "cq.*linear map"),
         ({"x0": torch.ones(2, 2), "Q": RankLimit(1), "method": "cq"}, ValueError, "cq.*RankLimit"),

@@ -31,6 +31,7 @@ def estimate_constants(
     samples: int = 32,
     iterations: int = 10,
     lower_bound: float = 0.0,
+    radius: float | None = None,
     zeroth_order: bool = False,
 ) -> Constants:
     """Estimate L, σ and D at the current parameters, which are left as they were, as is `.grad`.
@@ -47,6 +48,8 @@ def estimate_constants(
         samples: How many batches to use. They are held in memory.
         iterations: The steps of the power iteration. Each takes one gradient for each sample.
         lower_bound: A lower bound on the loss, for D.
+        radius: The length of the differences. By default eps^¼ of the dtype, times the largest parameter
+            if that is above 1. A loss with kinks needs a length that spans many of them.
         zeroth_order: Use values alone, at two evaluations for each variable in place of a gradient.
 
     Example:
@@ -62,7 +65,9 @@ def estimate_constants(
     flat = FlatParameters(params, "estimate_constants", differentiated=not zeroth_order)
     closures = list(itertools.islice(sampled_losses(loss_fn, data), samples))
     start, rewind = flat.read(), rewinder(flat.params)
-    radius = max(torch.finfo(p.dtype).eps for p in flat.params) ** 0.25 * max(1.0, float(start.abs().max()))
+    if radius is None:
+        radius = max(torch.finfo(p.dtype).eps for p in flat.params) ** 0.25 * max(1, start.abs().max().item())
+    radius = _checks.positive("radius", radius)
     gradient = functools.partial(_differences, flat, radius) if zeroth_order else flat.gradient
 
     def moments(x: Tensor) -> tuple[float, Tensor, float]:

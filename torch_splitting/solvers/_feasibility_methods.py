@@ -53,7 +53,7 @@ def oracle_move(problem: Proximity, point: Point) -> tuple[Tensor, Tensor, float
 
 def conditional_gradient(problem: Proximity, start: Point, steps: Steps) -> Iterates:
     """Move towards the point of the held set that minimises the linearised p."""
-    if problem.held is None or not (problem.held.bounded and problem.held.convex):
+    if problem.held is None or not problem.held.bounded:
         got = ", ".join(repr(region) for region, _ in problem.C) or "no set"
         raise ValueError(
             f"method='conditional_gradient' needs a bounded convex set in C, for its linear oracle, got "

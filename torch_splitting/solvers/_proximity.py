@@ -75,7 +75,10 @@ class Proximity:
             self.function = self.linear = as_linear_map("F", F, x0)
             image = self.linear.check(x0, "F")
         else:
-            image = self._trace(x0)[0]
+            try:
+                image = self._trace(x0)[0]
+            except RuntimeError as error:
+                raise ValueError(f"F fails on x0 (shape {tuple(x0.shape)}, {x0.dtype}): {error}") from error
         if not image.isfinite().all():
             raise ValueError("F(x0) contains NaN or infinity")
         for name, terms, point in (("C", self.C, x0), ("Q", self.Q, image)):
