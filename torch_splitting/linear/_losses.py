@@ -1,0 +1,120 @@
+"""The logistic loss as a function of the margins, for two classes and for more.
+
+Margins have one row for each sample and one column for each output. The *residual* is the derivative of
+a sample's loss with respect to its margins: predicted probabilities minus the one-hot label. It is also
+the dual variable, and stays feasible when it is multiplied by anything in [0, 1].
+"""
+
+import numpy as np
+from numpy import ndarray
+
+TINY = 1e-150  # stands in for a probability that underflowed; its square is still a normal number
+LOG_TINY = float(np.log(TINY))
+
+
+def _entropy(p: ndarray) -> ndarray:
+    return -p * np.log(np.maximum(p, TINY))
+
+
+def _entropy_of_rest(p: ndarray) -> ndarray:
+    """Return −(1 − p)·log(1 − p), accurately for small p."""
+    return (p - 1) * np.log1p(-np.minimum(p, 1 - 2**-53))
+
+
+class Binary:
+    """Σ weights[i]·log(1 + exp(∓margin[i])), with one output: the log-odds of label 1."""
+
+    outputs = 1
+    smoothness = 0.25
+
+    def __init__(self, labels: ndarray, weights: ndarray) -> None:
+        self.labels, self.weights = labels, weights
+        self._signs = 1.0 - 2.0 * labels[:, None]
+
+    def best_constant(self) -> ndarray:
+        """Return the margins of the best model that ignores the features."""
+        return np.diff(np.log(np.bincount(self.labels, self.weights)))
+
+    def evaluate(self, margins: ndarray) -> tuple[float, ndarray]:
+        """Return the loss and the residual."""
+        wrongness = self._signs * margins
+        odds = np.exp(np.maximum(-np.abs(wrongness), LOG_TINY))
+        losses = np.log1p(odds) + np.maximum(wrongness, 0)
+        missed = np.maximum(odds, wrongness > 0) / (1 + odds)
+        return float(self.weights @ losses[:, 0]), self._signs * missed
+
+    def entropy(self, residual: ndarray) -> float:
+        """Return the loss's part of the dual objective."""
+        missed = np.abs(residual[:, 0])
+        return float(self.weights @ (_entropy(missed) + _entropy_of_rest(missed)))
+
+    def balance(self, residual: ndarray) -> ndarray:
+        """Shrink the residuals of one class so that the weighted sum is zero, as an intercept demands."""
+        missed = np.bincount(self.labels, self.weights * np.abs(residual[:, 0])) + TINY**2
+        return residual * (missed.min() / missed)[self.labels, None]
+
+    def curvature(self, residual: ndarray) -> tuple[ndarray, None]:
+        """Return the second derivative of each sample's weighted loss. See `Multinomial.curvature`."""
+        missed = np.abs(residual)
+        return self.weights[:, None] * missed * (1 - missed), None
+
+
+class Multinomial:
+    """Σ weights[i]·cross_entropy(margins[i], labels[i]), with one output for each class."""
+
+    smoothness = 0.5
+
+    def __init__(self, labels: ndarray, weights: ndarray) -> None:
+        self.labels, self.weights = labels, weights
+        self.outputs = int(labels.max()) + 1
+        self._own = (np.arange(len(labels)), labels)
+        self._ones = np.ones(self.outputs)  # a product sums short rows much faster than sum(axis=1)
+
+    def best_constant(self) -> ndarray:
+        """Return the margins of the best model that ignores the features."""
+        return np.log(np.bincount(self.labels, self.weights))
+
+    def evaluate(self, margins: ndarray) -> tuple[float, ndarray]:
+        """Return the loss and the residual."""
+        shifted = margins - margins.max(axis=1, keepdims=True)
+        odds = np.exp(np.maximum(shifted, LOG_TINY))
+        own = odds[self._own]
+        odds[self._own] = 0
+        others = odds @ self._ones  # summed apart, since 1 − p loses every digit of a confident sample
+        odds[self._own] = -others
+        losses = np.log1p(others + (own - 1)) - shifted[self._own]
+        return float(self.weights @ losses), odds / (own + others)[:, None]
+
+    def entropy(self, residual: ndarray) -> float:
+        """Return the loss's part of the dual objective."""
+        terms = _entropy(residual)
+        terms[self._own] = _entropy_of_rest(-residual[self._own])
+        return float(self.weights @ terms @ self._ones)
+
+    def balance(self, residual: ndarray) -> ndarray:
+        """Shrink each class's residuals so that the weighted sum is zero, as intercepts demand.
+
+        The probability that flows from each true class to each other class defines a Markov chain, and
+        the factors that balance the flows are its stationary distribution. The elimination of Grassmann,
+        Taksar and Heyman finds it without subtracting, so every factor is positive.
+        """
+        flows = np.column_stack([np.bincount(self.labels, self.weights * column) for column in residual.T])
+        flows += TINY**2
+        for k in range(self.outputs - 1, 0, -1):
+            flows[:k, k] /= flows[k, :k].sum()
+            flows[:k, :k] += np.outer(flows[:k, k], flows[k, :k])
+        factors = np.ones(self.outputs)
+        for k in range(1, self.outputs):
+            factors[k] = factors[:k] @ flows[:k, k]
+        return residual * (factors / factors.max())[self.labels, None]
+
+    def curvature(self, residual: ndarray) -> tuple[ndarray, ndarray]:
+        """Return the diagonal of each sample's weighted Hessian, and a vector c for each sample.
+
+        Off the diagonal, the Hessian is −c·cᵀ.
+        """
+        probabilities, rest = residual.copy(), 1 - residual
+        probabilities[self._own] = np.maximum(1 + residual[self._own], 0)
+        rest[self._own] = -residual[self._own]
+        weights = self.weights[:, None]
+        return weights * probabilities * rest, np.sqrt(weights) * probabilities

@@ -1,0 +1,101 @@
+"""The objective, and the lower bound on its optimum that duality gives."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from torch_splitting.linear._design import Design, column_squares
+from torch_splitting.linear._losses import Binary, Multinomial
+
+ROUNDING = 1e-12  # the error allowed for in an entry of the gradient, relative to its largest possible size
+
+
+class Data:
+    """What stays the same along a regularization path: the matrix, the labels and the sample weights."""
+
+    def __init__(self, design: Design, labels: ndarray, weights: ndarray) -> None:
+        self.design = design
+        self.loss = (Binary if labels.max() == 1 else Multinomial)(labels, weights)
+        with np.errstate(over="ignore"):
+            self.mean_squares = column_squares(design.matrix, weights)
+        if not self.mean_squares.max(initial=0) < 1e200:
+            raise ValueError("X has values too large to fit a model to (above about 1e100); rescale it")
+
+    def null_weights(self) -> ndarray:
+        """Return the best model that uses no feature."""
+        weights = np.zeros((self.design.columns, self.loss.outputs))
+        if self.design.intercept:
+            weights[-1] = self.loss.best_constant()
+        return weights
+
+    def gradient(self, residual: ndarray) -> ndarray:
+        """Return the gradient of the loss with respect to the weights."""
+        return self.design.matrix.T @ (self.loss.weights[:, None] * residual)
+
+    def largest_l1(self) -> float:
+        """Return the least l1 at which the solution uses no feature."""
+        _, residual = self.loss.evaluate(self.design.matrix @ self.null_weights())
+        return float(np.abs(self.gradient(residual)[self.design.penalised]).max(initial=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Weights, columns × outputs, with what has been computed from them."""
+
+    data: Data
+    weights: ndarray
+    residual: ndarray
+    objective: float
+
+    @functools.cached_property
+    def gradient(self) -> ndarray:
+        """The gradient of the loss alone."""
+        return self.data.gradient(self.residual)
+
+
+class Problem:
+    """loss(matrix·weights) + l1·‖w‖₁ + (l2/2)·‖w‖², where w is the weights without the intercept."""
+
+    def __init__(self, data: Data, l1: float, l2: float) -> None:
+        self.data, self.design, self.loss = data, data.design, data.loss
+        self.l1, self.l2 = l1, l2
+
+    def for_each_column(self, strength: float) -> ndarray:
+        """Return a penalty's strength as a column vector, with 0 for the intercept."""
+        strengths = np.zeros((self.design.columns, 1))
+        strengths[self.design.penalised] = strength
+        return strengths
+
+    def at(self, weights: ndarray) -> Point:
+        """Evaluate the objective."""
+        loss, residual = self.loss.evaluate(self.design.matrix @ weights)
+        w = weights[self.design.penalised]
+        penalty = self.l1 * np.abs(w).sum() + self.l2 / 2 * np.vdot(w, w)
+        return Point(self.data, weights, residual, loss + float(penalty))
+
+    def lower_bound(self, point: Point) -> float:
+        """Return the dual objective at a feasible point made from the residual. The optimum is no lower.
+
+        The dual of a residual r, whose gradient is g, is entropy(r) − Σ max(|g| − l1, 0)²/(2·l2), subject to
+        Σr = 0 if there is an intercept. Where l2 is 0 or nearly so, r is shrunk until |g| ≤ l1 instead.
+        """
+        residual = self.loss.balance(point.residual) if self.design.intercept else point.residual
+        gradient = self.data.gradient(residual) if self.design.intercept else point.gradient
+        slopes, sizes = (np.abs(array[self.design.penalised]) for array in (gradient, point.weights))
+        excess = np.maximum(slopes - self.l1, 0)
+        conjugate = float(np.vdot(excess, excess)) / (2 * self.l2) if self.l2 else np.inf
+
+        # No arithmetic can bring |g| below its own rounding error, which matters when l1 is about 0.
+        # So much excess is let through, and charged at the size of the weight that it multiplies.
+        mean_square = (self.loss.weights @ residual**2).sum()
+        noise = ROUNDING * np.sqrt(self.data.mean_squares[self.design.penalised, None] * mean_square)
+        beyond = excess > noise
+        factor = self.l1 / slopes[beyond].max() if beyond.any() else 1.0
+        charge = float(np.vdot(np.maximum(factor * slopes - self.l1, 0), sizes))
+
+        shrinking_costs_about = charge + (1 - factor) * float(np.vdot(slopes, sizes))
+        if conjugate <= shrinking_costs_about or (self.l2 and not factor):
+            return self.loss.entropy(residual) - conjugate
+        return self.loss.entropy(factor * residual) - charge
