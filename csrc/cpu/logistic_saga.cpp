@@ -24,7 +24,8 @@ using Fault = const char*;
 enum Field : int64_t { X, Y, Z, MEAN, STEP, REACH, THRESHOLD, SHRINK, FIELDS };
 
 // Rows come in random order, so memory is asked for this many visits before it is needed.
-constexpr int64_t LOOKAHEAD = 4;
+// Only the start of a row is asked for: the hardware follows a long one by itself.
+constexpr int64_t LOOKAHEAD = 8;
 
 inline void prefetch([[maybe_unused]] const void* address) {
 #if defined(__GNUC__)
@@ -63,10 +64,9 @@ struct SparseRows {
   void prefetch_values(int64_t row) const {
     const int64_t begin = std::max<int64_t>(starts[row], 0);
     const int64_t end = std::min<int64_t>(starts[row + 1], stored);
-    for (int64_t p = begin; p < end; p += 8) {
-      prefetch(values + p);
-      prefetch(indices + p);
-    }
+    if (begin >= end) return;
+    for (int64_t offset : {0, 8, 16, 24}) prefetch(values + std::min(begin + offset, end - 1));
+    for (int64_t offset : {0, 16}) prefetch(indices + std::min(begin + offset, end - 1));
   }
 
   // Also checks the row, which `step` then trusts.
@@ -108,7 +108,6 @@ struct DenseRows {
 
   void prefetch_start(int64_t) const {}
 
-  // The hardware follows a long row by itself once it has begun.
   void prefetch_values(int64_t row) const {
     for (int64_t j = 0; j < std::min<int64_t>(columns, 128); j += 8) prefetch(values + row * columns + j);
   }

@@ -38,7 +38,7 @@ def _near_means(sample: ndarray) -> ndarray:
 class Design:
     """The matrix in float64, with the intercept as a last column of ones.
 
-    A sparse matrix loses its empty columns. If there is an intercept to absorb the shift, every column that
+    A wide sparse matrix loses its empty columns. If there is an intercept to absorb the shift, every column that
     is stored in full is centred. Neither changes the problem.
 
     Args:
@@ -53,23 +53,24 @@ class Design:
         self._kept: ndarray | slice = slice(None)
         self._centre = np.zeros(0)
         self._sample = slice(None, None, max(1, self.rows // 1000))
-        self.matrix = self._from_sparse(X) if self.is_sparse else self._from_dense(X)
+        self.matrix: Any = self._from_sparse(X) if self.is_sparse else self._from_dense(X)
         self.columns = self.matrix.shape[1]
         self.penalised = slice(self.columns - intercept)
 
     def _from_sparse(self, X: Any) -> Any:
-        used = np.zeros(self.features, dtype=bool)
-        used[X.indices] = True
-        kept, indices = np.flatnonzero(used), X.indices
-        if len(kept) < self.features:
-            self._kept = kept
-            position = np.empty(self.features, dtype=indices.dtype)
-            position[kept] = np.arange(len(kept))
+        columns, indices = self.features, X.indices
+        if columns > X.nnz / 16:  # with fewer, the empty ones cost less than finding them
+            used = np.zeros(columns, dtype=bool)
+            used[indices] = True
+            self._kept = np.flatnonzero(used)
+            position = np.empty(columns, dtype=indices.dtype)
+            columns = len(self._kept)
+            position[self._kept] = np.arange(columns)
             indices = position.take(indices)
-        parts = (np.require(X.data, np.float64, "CA"), indices, X.indptr)
-        X = sparse.csr_array(parts, shape=(self.rows, len(kept)))
+        parts = (np.require(X.data, np.float64, ["C", "A"]), indices, X.indptr)
+        X = sparse.csr_array(parts, shape=(self.rows, columns))
         if self.intercept:
-            self._centre = np.zeros(len(kept))
+            self._centre = np.zeros(columns)
             full = np.flatnonzero(np.bincount(indices) == self.rows)
             if len(full):
                 self._centre[full] = _near_means(X[self._sample][:, full].toarray())
@@ -81,7 +82,7 @@ class Design:
 
     def _from_dense(self, X: ndarray) -> ndarray:
         if not self.intercept:
-            return np.require(X, np.float64, "CA")
+            return np.require(X, np.float64, ["C", "A"])
         self._centre = _near_means(X[self._sample])
         matrix = np.empty((self.rows, self.features + 1))
         np.subtract(X, self._centre, out=matrix[:, :-1])
@@ -91,6 +92,20 @@ class Design:
     @functools.cached_property
     def _by_column(self) -> Any:
         return self.matrix.tocsc()
+
+    @functools.cached_property
+    def _squared(self) -> Any:
+        return with_values(self.matrix, self.matrix.data**2)
+
+    def column_squares(self, weights: ndarray) -> ndarray:
+        """Return the weighted sum of squares of each column."""
+        return self._squared.T @ weights if self.is_sparse else column_squares(self.matrix, weights)
+
+    def row_squares(self, weights: ndarray) -> ndarray:
+        """Return the weighted sum of squares of each row."""
+        if self.is_sparse:
+            return self._squared @ weights
+        return np.concatenate([self.matrix[rows] ** 2 @ weights for rows in row_blocks(self.matrix)])
 
     def select(self, columns: ndarray) -> Any:
         """Return the columns with these ascending indices."""

@@ -31,6 +31,7 @@ class Hessian:
         self._mask = working[self.columns]
         self._matrix = design.select(self.columns)
         self._transpose = self._matrix.T
+        self._cross: ndarray | None
         self._own, self._cross = problem.loss.curvature(point.residual)
         self.products = self.solves = 0
 

@@ -98,8 +98,9 @@ class Multinomial:
         the factors that balance the flows are its stationary distribution. The elimination of Grassmann,
         Taksar and Heyman finds it without subtracting, so every factor is positive.
         """
-        flows = np.column_stack([np.bincount(self.labels, self.weights * column) for column in residual.T])
-        flows += TINY**2
+        flows = np.full((self.outputs, self.outputs), TINY**2)
+        for k in range(self.outputs):
+            flows[:, k] += np.bincount(self.labels, self.weights * residual[:, k])
         for k in range(self.outputs - 1, 0, -1):
             flows[:k, k] /= flows[k, :k].sum()
             flows[:k, :k] += np.outer(flows[:k, k], flows[k, :k])

@@ -151,7 +151,7 @@ class Newton:
         """Return the weights in use, and those at zero that most want to move."""
         working = (weights != 0) | (self._l1 == 0)
         candidates = np.flatnonzero(~working & (scores > 0))
-        room = max(100, np.count_nonzero(working) // 2)
+        room = max(100, int(working.sum()) // 2)
         if len(candidates) > room:
             candidates = candidates[np.argpartition(-scores.flat[candidates], room)[:room]]
         working.flat[candidates] = True

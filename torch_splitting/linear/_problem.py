@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from torch_splitting.linear._design import Design, column_squares
+from torch_splitting.linear._design import Design
 from torch_splitting.linear._losses import Binary, Multinomial
 
 ROUNDING = 1e-12  # the error allowed for in an entry of the gradient, relative to its largest possible size
@@ -17,9 +17,10 @@ class Data:
 
     def __init__(self, design: Design, labels: ndarray, weights: ndarray) -> None:
         self.design = design
-        self.loss = (Binary if labels.max() == 1 else Multinomial)(labels, weights)
+        kind = Binary if labels.max() == 1 else Multinomial
+        self.loss: Binary | Multinomial = kind(labels, weights)
         with np.errstate(over="ignore"):
-            self.mean_squares = column_squares(design.matrix, weights)
+            self.mean_squares = design.column_squares(weights)
         if not self.mean_squares.max(initial=0) < 1e200:
             raise ValueError("X has values too large to fit a model to (above about 1e100); rescale it")
 

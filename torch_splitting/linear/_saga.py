@@ -18,13 +18,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from torch_splitting import _native
-from torch_splitting.linear._design import row_blocks, with_values
+from torch_splitting.linear._design import with_values
 from torch_splitting.linear._problem import Point, Problem
 
 X, Y, Z, MEAN, STEP, REACH, THRESHOLD, SHRINK = FIELDS = range(8)  # as in csrc/cpu/logistic_saga.cpp
 UPDATES_PER_CALL = 1 << 24  # Python sees Ctrl-C only between calls
-SAME_SCALE = 30.0  # columns whose mean squares are within this factor of the usual one share its step
+SAME_SCALE = 100.0  # columns whose mean squares are within this factor of the usual one share its step
 HEAVY_ROW = 1.5  # a row with this many times the mean curvature is visited more than once
+EVEN_PASSES = 3  # passes before the rows that the model is sure of are thinned out
+LEAST_RATE = 0.15  # the surest rows keep this share of their visits
 
 
 def kernel_for(problem: Problem) -> Callable[..., None] | None:
@@ -37,12 +39,13 @@ def _tensor(array: ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array))
 
 
-def _column_scales(problem: Problem, mean_squares: ndarray, presence: ndarray) -> ndarray:
+def _column_scales(problem: Problem, presence: ndarray) -> ndarray:
     """Return what each column's step is multiplied by.
 
     Only columns on an unusual scale are evened out. Evening out all of them slows text down, where large
     values belong to rare words, which need long steps.
     """
+    mean_squares = problem.data.mean_squares
     scales = np.ones_like(mean_squares)
     used = np.flatnonzero(mean_squares[problem.design.penalised] > 1e-200)
     if len(used):
@@ -57,72 +60,89 @@ def _column_scales(problem: Problem, mean_squares: ndarray, presence: ndarray) -
 class Passes:
     """The state of the method.
 
+    The step is 1/(3L), with L the largest curvature of a visit. A heavy row is split into several light
+    visits, so that one outlier does not shorten every step.
+
     Args:
         problem: What to solve.
         start: Where to start.
         warm: Whether `start` is thought to be near the solution. If so, the memory begins with its gradients.
         kernel: From `kernel_for`.
-        rng: Shuffles the rows.
+        rng: Chooses the order of the rows.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        start: Point,
-        warm: bool,
-        kernel: Callable[..., None],
-        rng: np.random.Generator,
+        self, problem: Problem, start: Point, warm: bool, kernel: Callable[..., None], rng: np.random.Generator
     ) -> None:
         design, loss, matrix = problem.design, problem.loss, problem.design.matrix
-        self._kernel, self._rng = kernel, rng
-        visits, step, reach = self._plan(problem)
-        self._order = np.repeat(np.arange(design.rows), visits)
-        self._rows_per_call = max(1, UPDATES_PER_CALL * design.rows // (matrix.size * loss.outputs))
+        self._problem, self._kernel = problem, kernel
+        self._generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
+        self._rows_per_call = max(1, UPDATES_PER_CALL * design.rows // max(1, matrix.size * loss.outputs))
+        self._pattern = with_values(matrix, np.ones(matrix.size)).T if design.is_sparse else None
+
+        scales = _column_scales(problem, self._column_totals(loss.weights))
+        curvatures = loss.smoothness * loss.weights * design.row_squares(scales)
+        usual = curvatures.sum() / max(1, int(np.count_nonzero(curvatures)))
+        limit = max(min(curvatures.max(), HEAVY_ROW * usual), 1e-250)
+        self._copies = np.ceil(curvatures / limit).astype(np.int64)
+        self._rows = np.repeat(np.arange(design.rows), self._copies)
+        self._owed = rng.random(len(self._rows))  # the fraction of a visit that is carried to the next sweep
 
         shape = (design.columns, len(FIELDS), loss.outputs)
-        self._state = torch.empty(
-            shape if design.is_sparse else shape[::-1], dtype=torch.float64, device="cpu"
-        )
+        self._state = torch.empty(shape if design.is_sparse else shape[::-1], dtype=torch.float64, device="cpu")
         self._fields = fields = self._state.numpy().transpose((1, 0, 2) if design.is_sparse else (1, 2, 0))
-        memory = loss.weights[:, None] * start.residual if warm else np.zeros_like(start.residual)
-        fields[X] = fields[Z] = start.weights
+        self._memory = loss.weights[:, None] * start.residual if warm else np.zeros_like(start.residual)
+        fields[X] = fields[Y] = fields[Z] = start.weights
         fields[MEAN] = start.gradient if warm else 0
-        fields[Y] = start.weights + reach * fields[MEAN]
-        fields[STEP], fields[REACH] = step, reach
-        fields[THRESHOLD] = reach * problem.for_each_column(problem.l1)
-        fields[SHRINK] = 1 / (1 + reach * problem.for_each_column(problem.l2))
-
-        self._memory = _tensor(memory)
-        arrays = (matrix.indptr, matrix.indices, matrix.data) if design.is_sparse else (matrix,)
-        self._data = [_tensor(a) for a in (loss.labels, loss.weights, 1 / np.maximum(visits, 1), *arrays)]
-
-    @staticmethod
-    def _plan(problem: Problem) -> tuple[ndarray, ndarray, ndarray]:
-        """Return the visits to each row in a pass, each column's step, and that step divided by its visits.
-
-        The step is 1/(2L), with L the largest curvature of a visit. A heavy row is split into several light
-        visits, so that one outlier does not shorten every step.
-        """
-        matrix, loss, mean_squares = problem.design.matrix, problem.loss, problem.data.mean_squares
-        if problem.design.is_sparse:
-            pattern = with_values(matrix, np.ones(matrix.size)).T
-            scales = _column_scales(problem, mean_squares, pattern @ loss.weights)
-            norms = with_values(matrix, matrix.data**2) @ scales
-        else:
-            scales = _column_scales(problem, mean_squares, np.ones_like(mean_squares))
-            norms = np.concatenate([matrix[rows] ** 2 @ scales for rows in row_blocks(matrix)])
-        curvatures = loss.smoothness * loss.weights * norms
-        limit = min(curvatures.max(), HEAVY_ROW * curvatures.sum() / max(1, np.count_nonzero(curvatures)))
-        limit = max(limit, 1e-250)
-        visits = np.ceil(curvatures / limit)
-        column_visits = pattern @ visits if problem.design.is_sparse else visits.sum()
-        step = scales / (2 * limit)
-        return visits.astype(np.int64), step[:, None], (step / np.maximum(column_visits, 1))[:, None]
+        fields[STEP], fields[REACH] = scales[:, None] / (3 * limit), 0
+        self._visits_left = 0.0
+        self._until_focus = 0 if warm else EVEN_PASSES
+        if not warm:
+            self._set_rates(np.ones(design.rows))
 
     def run(self, passes: int) -> ndarray:
-        """Make some passes, each in a new random order, and return the weights z."""
+        """Make some passes, and return the weights z. A pass is as many visits as a full sweep has."""
         for _ in range(passes):
-            self._rng.shuffle(self._order)
-            for rows in torch.from_numpy(self._order).split(self._rows_per_call):
-                self._kernel(self._state, self._memory, rows, *self._data)
+            if self._until_focus == 0:
+                self._focus()
+            self._until_focus -= 1
+            self._visits_left += len(self._rows)
+            while self._visits_left > self._rates.sum() / 2:
+                self._sweep()
         return self._fields[Z].copy()
+
+    def _column_totals(self, row_values: ndarray) -> ndarray:
+        """Sum, for each column, the values of the rows that store it."""
+        if self._pattern is None:
+            return np.full(self._problem.design.columns, row_values.sum())
+        return self._pattern @ row_values
+
+    def _focus(self) -> None:
+        """From now on, visit a row less often the surer the model is of it, since its curvature is lower."""
+        doubt = np.abs(self._memory).max(axis=1) / np.maximum(self._problem.loss.weights, 1e-300)
+        doubt = np.minimum(doubt, 0.5)
+        self._set_rates(np.maximum(2 * np.sqrt(doubt * (1 - doubt)), LEAST_RATE))
+
+    def _set_rates(self, rates: ndarray) -> None:
+        """Set the share of sweeps in which each row is visited, and all that depends on it."""
+        problem, fields, matrix = self._problem, self._fields, self._problem.design.matrix
+        visits = rates * self._copies
+        reach = fields[STEP] / np.maximum(self._column_totals(visits), LEAST_RATE)[:, None]
+        fields[Y] += (reach - fields[REACH]) * fields[MEAN]  # at the solution, y = z + reach·mean
+        fields[REACH] = reach
+        fields[THRESHOLD] = reach * problem.for_each_column(problem.l1)
+        fields[SHRINK] = 1 / (1 + reach * problem.for_each_column(problem.l2))
+        arrays = (matrix.indptr, matrix.indices, matrix.data) if problem.design.is_sparse else (matrix,)
+        shares = 1 / np.maximum(visits, LEAST_RATE)
+        self._rates = rates[self._rows]
+        self._arguments = [_tensor(a) for a in (problem.loss.labels, problem.loss.weights, shares, *arrays)]
+
+    def _sweep(self) -> None:
+        self._owed += self._rates
+        is_due = self._owed >= 1
+        self._owed -= is_due
+        due = self._rows.take(np.flatnonzero(is_due))
+        order = due.take(torch.randperm(len(due), generator=self._generator, device="cpu").numpy())
+        for part in torch.from_numpy(order).split(self._rows_per_call):
+            self._kernel(self._state, torch.from_numpy(self._memory), part, *self._arguments)
+        self._visits_left -= self._rates.sum()

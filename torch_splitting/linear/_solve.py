@@ -10,7 +10,7 @@ from torch_splitting.linear._newton import OBJECTIVE_NOISE, Newton
 from torch_splitting.linear._problem import Point, Problem
 from torch_splitting.linear._saga import Passes, kernel_for
 
-FIRST_PASSES = 4
+FIRST_PASSES = 5
 PATIENCE = 40  # Newton steps take over if the passes look like needing more than this many more
 SMALL = 2000  # elements of a matrix so small that more digits cost next to nothing
 POLISH = 4  # Newton steps that such a problem gets beyond tol, so that its weights are accurate too
@@ -29,14 +29,15 @@ class Solver:
         self.problem, self.tol, self.max_iter = problem, tol, max_iter
         self.passes = self.newton_steps = 0
         self.point = problem.at(problem.data.null_weights())
-        self._null_objective = self.point.objective
         self._warm = False
         if start is not None:
             with np.errstate(over="ignore", invalid="ignore"):
                 point = problem.at(start * (problem.data.mean_squares[:, None] > 0))
             if point.objective < self.point.objective:
                 self.point, self._warm = point, True
-        self._bound = max(0.0, problem.lower_bound(self.point))
+        self._bound = 0.0
+        if start is not None:
+            self._accept(self.point)
 
     @property
     def gap(self) -> float:
@@ -46,6 +47,8 @@ class Solver:
     def run(self, rng: np.random.Generator) -> Literal["converged", "max_iter", "stalled", "separable"]:
         """Solve, and say why it stopped."""
         self._run_passes(rng)
+        if self._bound == 0:
+            self._accept(self.point)
         newton, idle = Newton(self.problem), 0
         while self.gap > self.tol:
             if self._is_separated():
@@ -82,7 +85,7 @@ class Solver:
         if self.gap <= self.tol or (kernel := kernel_for(self.problem)) is None:
             return
         passes = Passes(self.problem, self.point, self._warm, kernel, rng)
-        burst, previous = FIRST_PASSES, math.inf
+        burst, previous = FIRST_PASSES, 1.0
         while burst := min(burst, self._iterations_left()):
             with np.errstate(over="ignore", invalid="ignore"):
                 point = self.problem.at(passes.run(burst))
@@ -92,10 +95,9 @@ class Solver:
             self._accept(point)
             if self.gap <= self.tol:
                 return
-            distance = math.log(max(1 - self._bound / point.objective, 1e-16) / max(self.tol, 1e-16))
-            if previous < math.inf:
-                needed = burst * distance / (previous - distance) if distance < previous else math.inf
-                if needed > PATIENCE:
-                    return
-                burst = max(1, min(math.ceil(needed), 8))
-            previous = distance
+            gap = max(1 - self._bound / point.objective, 1e-16)  # unlike `self.gap`, at most 1
+            decay = math.log(previous / gap) / burst
+            needed = math.log(gap / max(self.tol, 1e-16)) / decay if decay > 0 else math.inf
+            if needed > PATIENCE and self.passes > FIRST_PASSES:
+                return
+            burst, previous = math.ceil(min(max(1.2 * needed, 1), self.passes)), gap

@@ -37,7 +37,7 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
     are l1 = l1_ratio/(C·n) and l2 = (1 − l1_ratio)/(C·n), with n the total weight of the samples.
 
     The method is stochastic Douglas-Rachford (Li et al., 2024, doi:10.12677/orf.2024.146516) with the SAGA
-    estimator g: x = y − γg, z = prox(2x − y), y = y + z − x, at γ = 1/(2L) with L found from the data. Where
+    estimator g: x = y − γg, z = prox(2x − y), y = y + z − x, at γ = 1/(3L) with L found from the data. Where
     its passes crawl, and without the extension, Newton steps on the active set finish the same problem.
 
     Args:
@@ -66,6 +66,10 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
         >>> int((model.coef_ != 0).sum()), round(model.score(X, y), 2), model.gap_ <= model.tol
         (6, 0.95, True)
     """
+
+    classes_: ndarray
+    coef_: ndarray
+    intercept_: ndarray
 
     def __init__(
         self,
@@ -98,7 +102,13 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
         """
         fitted = copy.copy(self)
         data = fitted._read(X, y, sample_weight)
-        fitted._solve(data, self if self.warm_start else None)
+        resumes = (
+            self.warm_start
+            and hasattr(self, "coef_")
+            and self.coef_.shape == (data.loss.outputs, data.design.features)
+            and np.array_equal(self.classes_, fitted.classes_)
+        )
+        fitted._solve(data, self._weights(data) if resumes else None)
         self.__dict__ = fitted.__dict__
         return self
 
@@ -128,13 +138,17 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
         """
         template = clone(self)
         data = template._read(X, y, sample_weight)
-        if not isinstance(l1s, Iterable):
+        if isinstance(l1s, Iterable):
+            values = [_checks.nonnegative("l1s", value) for value in l1s]
+        else:
             span = _checks.fraction("span", _checks.positive("span", span), closed=True)
-            l1s = data.largest_l1() * np.geomspace(1, span, _checks.integer("l1s", l1s, minimum=1))
+            count = _checks.integer("l1s", l1s, minimum=1)
+            values = (data.largest_l1() * np.geomspace(1, span, count)).tolist()
         models: list[Self] = []
-        for l1 in [_checks.nonnegative("l1s", value) for value in l1s]:
+        for l1 in values:
             model = copy.copy(template).set_params(l1=l1)
-            model._solve(data, models[-1] if models else None)
+            start = models[-1]._weights(data) if models else data.null_weights()
+            model._solve(data, start)
             models.append(model)
         return models
 
@@ -232,22 +246,15 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
         self.classes_ = classes
         return Data(Design(X, bool(self.fit_intercept)), labels, weights / weights.sum())
 
-    def _solve(self, data: Data, previous: Self | None) -> None:
-        start = None
-        if (
-            previous is not None
-            and hasattr(previous, "coef_")
-            and previous.coef_.shape == (data.loss.outputs, data.design.features)
-            and np.array_equal(previous.classes_, self.classes_)
-        ):
-            start = data.design.to_weights(previous.coef_, previous.intercept_)
+    def _weights(self, data: Data) -> ndarray:
+        return data.design.to_weights(self.coef_, self.intercept_)
+
+    def _solve(self, data: Data, start: ndarray | None) -> None:
         seed = None if self.random_state is None else check_random_state(self.random_state).randint(2**31 - 1)
         problem = Problem(data, float(self.l1), float(self.l2))
         solver = Solver(problem, start, float(self.tol), int(self.max_iter))
         status = solver.run(np.random.default_rng(seed))
 
-        self.coef_: ndarray
-        self.intercept_: ndarray
         self.coef_, self.intercept_ = data.design.from_weights(solver.point.weights)
         self.objective_, self.gap_ = solver.point.objective, solver.gap
         self.n_iter_, self.n_passes_ = solver.passes + solver.newton_steps, solver.passes
