@@ -5,13 +5,15 @@
     python -m benchmarks.logistic_regression fashion --data IDX_FOLDER
 
 SparseLogisticRegression runs at tol=1e-6 and so has to prove its accuracy. Each peer is told the optimum:
-it gets the loosest tolerance, or the fewest passes, with which it comes close enough.
+it gets the loosest tolerance, or the fewest passes, with which it comes close enough. skglm also gets
+the better of two sizes for its first working set.
 """
 
 import argparse
+import time
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -34,6 +36,7 @@ from torch_splitting import _native
 from torch_splitting.linear import SparseLogisticRegression
 
 TARGET = 1e-6
+PATIENCE = 20  # a peer that has not arrived in this many times our time is not followed further
 Fit = Callable[[], Any]
 
 
@@ -58,11 +61,11 @@ class Task:
         with mock.patch.object(_native, "operator", return_value=None):
             return self.ours()
 
-    def skglm(self) -> Iterable[Fit]:
+    def skglm(self, working_set: int) -> Iterable[Fit]:
         by_column = self.X.tocsc() if sparse.issparse(self.X) else np.asfortranarray(self.X)  # not timed
         penalty = L1_plus_L2(self.l1 + self.l2, self.l1 / (self.l1 + self.l2))
-        for tol in np.geomspace(1e-5, 1e-10, 16):
-            solver = ProxNewton(tol=tol, max_iter=100, fit_intercept=False)
+        for tol in np.geomspace(1e-4, 1e-8, 13):
+            solver = ProxNewton(p0=working_set, tol=tol, max_iter=100, fit_intercept=False)
             yield lambda s=solver: GeneralizedLinearEstimator(Logistic(), penalty, s).fit(by_column, self.y)
 
     def saga(self) -> Iterable[Fit]:
@@ -93,14 +96,25 @@ def fashion_task(folder: Path | None) -> Task:
     return Task("Fashion-MNIST", X, np.where(labels.numpy() < 5, 1.0, -1.0), 1e-5, 1e-5)
 
 
-def first_accurate(fits: Iterable[Fit], accurate: Callable[[Any], bool]) -> Fit | None:
-    """Bisect a list of ever more thorough fits for the first that is accurate."""
-    fits = list(fits)
+def seconds(fit: Fit) -> float:
+    return interleaved_medians({"fit": fit}, 1, warmup=0)["fit"]
+
+
+def first_accurate(fits: list[Fit], accurate: Callable[[Any], bool], patience: float) -> Fit | None:
+    """Bisect ever more thorough fits for the first accurate one, unless one is both slow and inaccurate."""
     low, high = 0, len(fits)
     while low < high:
         middle = low + (high - low) // 3  # thorough fits are slow, so lean away from them
-        low, high = (low, middle) if accurate(fits[middle]()) else (middle + 1, high)
-    return fits[low] if low < len(fits) else None
+        start = time.perf_counter()
+        if accurate(fits[middle]()):
+            high = middle
+        elif time.perf_counter() - start > patience:
+            return None
+        else:
+            low = middle + 1
+    if low == len(fits):
+        raise SystemExit("a peer's most thorough setting was not accurate enough; extend its list")
+    return fits[low]
 
 
 def measure(task: Task, peers: list[str], rounds: int) -> list[str]:
@@ -113,15 +127,27 @@ def measure(task: Task, peers: list[str], rounds: int) -> list[str]:
 
     model = task.ours()
     assert accurate(model)
+    patience = PATIENCE * seconds(task.ours)
     rivals = {"ours": task.ours, "plain": task.ours_without_extension}
-    rivals |= {peer: fit for peer in peers if (fit := first_accurate(getattr(task, peer)(), accurate))}
-    times = interleaved_medians(rivals, rounds, warmup=0)  # tuning has compiled and warmed everything
-    best = min((times[peer] for peer in peers if peer in times), default=np.nan)
-    cells = [
-        f"{1e3 * times[name]:.0f}" if name in times else "not reached" for name in ["ours", *peers, "plain"]
+    for peer in peers:
+        if peer == "skglm":
+            next(iter(replace(task, X=task.X[::100], y=task.y[::100]).skglm(10)))()  # compiles it
+        ladders = [task.skglm(10), task.skglm(1000)] if peer == "skglm" else [getattr(task, peer)()]
+        tuned = [fit for ladder in ladders if (fit := first_accurate(list(ladder), accurate, patience))]
+        if tuned:
+            rivals[peer] = min(tuned, key=seconds) if len(tuned) > 1 else tuned[0]
+    times = interleaved_medians(rivals, rounds, warmup=0)
+    cells = {name: f"{1e3 * times[name]:.0f}" for name in times}
+    best = min((times[peer] for peer in peers if peer in times), default=None)
+    return [
+        task.name,
+        f"{optimum:.10f}",
+        f"{model.n_passes_} + {model.n_iter_ - model.n_passes_}",
+        cells["ours"],
+        *(cells.get(peer, f"over {1e3 * patience:.0f}") for peer in peers),
+        f"{times['ours'] / best:.2f}" if best else f"under {times['ours'] / patience:.2f}",
+        cells["plain"],
     ]
-    iterations = f"{model.n_passes_} + {model.n_iter_ - model.n_passes_}"
-    return [task.name, f"{optimum:.10f}", iterations, *cells[:-1], f"{times['ours'] / best:.2f}", cells[-1]]
 
 
 def main() -> None:

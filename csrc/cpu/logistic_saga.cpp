@@ -33,20 +33,52 @@ inline void prefetch([[maybe_unused]] const void* address) {
 #endif
 }
 
-// One SDR step on one weight, whose fields lie `stride` apart. `change` is by how much this visit
-// moves the weight's entry of the remembered gradient, and `share` is 1 / (visits to the row in a pass).
-inline void update(double* weight, int64_t stride, double change, double share) {
-  const auto field = [&](Field name) -> double& { return weight[name * stride]; };
-  const double move = field(STEP) * (change * share) + field(REACH) * field(MEAN);
-  const double x = field(Y) - move;
-  const double reflected = x - move;
-  const double threshold = field(THRESHOLD);
-  const double z = (reflected - std::min(std::max(reflected, -threshold), threshold)) * field(SHRINK);
+// One SDR step on one weight, or on a vector of them, whose fields lie `stride` apart. `change` is by how
+// much this visit moves the remembered gradient, and `share` is 1 / (visits to the row in a sweep).
+template <typename T>
+inline void update(T* weight, int64_t stride, const T& change, double share) {
+  const auto field = [&](Field name) -> T& { return weight[name * stride]; };
+  const T move = field(STEP) * (change * share) + field(REACH) * field(MEAN);
+  const T x = field(Y) - move;
+  const T reflected = x - move;
+  const T high = field(THRESHOLD), low = -high;
+  const T raised = reflected < low ? low : reflected;
+  const T z = (reflected - (high < raised ? high : raised)) * field(SHRINK);
   field(X) = x;
   field(Y) = z + move;
   field(Z) = z;
   field(MEAN) += change;
 }
+
+#if defined(__clang__) || __GNUC__ >= 12
+#define HAS_QUADS
+typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+
+inline void transpose(const Quad& a, const Quad& b, const Quad& c, const Quad& d, Quad& w, Quad& x, Quad& y,
+                      Quad& z) {
+  const Quad even_ab = __builtin_shufflevector(a, b, 0, 4, 2, 6);
+  const Quad even_cd = __builtin_shufflevector(c, d, 0, 4, 2, 6);
+  const Quad odd_ab = __builtin_shufflevector(a, b, 1, 5, 3, 7);
+  const Quad odd_cd = __builtin_shufflevector(c, d, 1, 5, 3, 7);
+  w = __builtin_shufflevector(even_ab, even_cd, 0, 1, 4, 5);
+  x = __builtin_shufflevector(odd_ab, odd_cd, 0, 1, 4, 5);
+  y = __builtin_shufflevector(even_ab, even_cd, 2, 3, 6, 7);
+  z = __builtin_shufflevector(odd_ab, odd_cd, 2, 3, 6, 7);
+}
+
+// Updates four scattered weights at once, which compilers do not find by themselves.
+template <typename Index>
+inline void update_four(double* state, const Index* columns, const double* values, double factor,
+                        double share) {
+  const auto at = [&](int k) { return reinterpret_cast<Quad*>(state + columns[k] * FIELDS); };
+  Quad *a = at(0), *b = at(1), *c = at(2), *d = at(3);
+  Quad f[FIELDS];
+  transpose(a[0], b[0], c[0], d[0], f[X], f[Y], f[Z], f[MEAN]);
+  transpose(a[1], b[1], c[1], d[1], f[STEP], f[REACH], f[THRESHOLD], f[SHRINK]);
+  update(f, 1, factor * *reinterpret_cast<const Quad*>(values), share);
+  transpose(f[X], f[Y], f[Z], f[MEAN], a[0], b[0], c[0], d[0]);
+}
+#endif
 
 // Rows of a CSR matrix. The state is columns × FIELDS × outputs: a stored value touches one run of memory.
 template <typename Index, bool Binary>
@@ -85,7 +117,11 @@ struct SparseRows {
 
   void step(int64_t row, const double* __restrict change, double share) const {
     const int64_t end = starts[row + 1], width = outputs();
-    for (int64_t p = starts[row]; p < end; ++p) {
+    int64_t p = starts[row];
+#ifdef HAS_QUADS
+    for (; Binary && p + 4 <= end; p += 4) update_four(state, indices + p, values + p, change[0], share);
+#endif
+    for (; p < end; ++p) {
       double* weights = state + indices[p] * FIELDS * width;
       const double value = values[p];
       if constexpr (Binary) {
@@ -283,6 +319,40 @@ void logistic_saga_dense_(Tensor state, Tensor memory, Tensor order, Tensor labe
   visit(rows, visits);
 }
 
+// SplitMix64 (Steele, Lea and Flood, 2014), as a number in [0, 1).
+inline double uniform(uint64_t& seed) {
+  uint64_t bits = seed += 0x9e3779b97f4a7c15;
+  bits = (bits ^ (bits >> 30)) * 0xbf58476d1ce4e5b9;
+  bits = (bits ^ (bits >> 27)) * 0x94d049bb133111eb;
+  return int64_t((bits ^ (bits >> 31)) >> 11) * 0x1p-53;
+}
+
+// Adds `rates` to `owed`, and takes 1 from every entry that reaches 1. Their `rows` go to the front of
+// `order`, shuffled, and their number to `count`.
+void draw_sweep_(Tensor order, Tensor count, Tensor owed, Tensor rates, Tensor rows, int64_t seed) {
+  const int64_t size = rows.numel();
+  check("order", order, ScalarType::Long, {size});
+  check("count", count, ScalarType::Long, {});
+  check("owed", owed, ScalarType::Double, {size});
+  check("rates", rates, ScalarType::Double, {size});
+  check("rows", rows, ScalarType::Long, {size});
+  int64_t* drawn = order.mutable_data_ptr<int64_t>();
+  double* debts = owed.mutable_data_ptr<double>();
+  const double* rate = rates.const_data_ptr<double>();
+  const int64_t* row = rows.const_data_ptr<int64_t>();
+  int64_t due = 0;
+  for (int64_t i = 0; i < size; ++i) {  // without a branch, which could not be predicted
+    const double debt = debts[i] + rate[i];
+    const int64_t is_due = debt >= 1;
+    debts[i] = debt - is_due;
+    drawn[due] = row[i];
+    due += is_due;
+  }
+  uint64_t generator = seed;
+  for (int64_t i = 1; i < due; ++i) std::swap(drawn[i], drawn[int64_t(uniform(generator) * (i + 1))]);
+  *count.mutable_data_ptr<int64_t>() = due;
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(torch_splitting, m) {
@@ -292,9 +362,13 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_splitting, m) {
   m.def(
       "logistic_saga_dense_(Tensor(a!) state, Tensor(b!) memory, Tensor order, Tensor labels, "
       "Tensor weights, Tensor shares, Tensor values) -> ()");
+  m.def(
+      "draw_sweep_(Tensor(a!) order, Tensor(b!) count, Tensor(c!) owed, Tensor rates, Tensor rows, "
+      "int seed) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torch_splitting, CPU, m) {
   m.impl("logistic_saga_sparse_", TORCH_BOX(&logistic_saga_sparse_));
   m.impl("logistic_saga_dense_", TORCH_BOX(&logistic_saga_dense_));
+  m.impl("draw_sweep_", TORCH_BOX(&draw_sweep_));
 }

@@ -84,3 +84,29 @@ def test_every_index_is_checked(kind, name, value):
     given[name][5] = value
     with pytest.raises(RuntimeError, match=f"{name} is (out of range|corrupt)"):
         operator(**given)
+
+
+def sweep_arguments(rates):
+    rows = torch.arange(len(rates)) + 100
+    return torch.empty_like(rows), torch.tensor(0), torch.zeros_like(rates), rates, rows
+
+
+def test_sweeps_keep_to_the_rates_and_shuffle_evenly():
+    order, count, *rest = sweep_arguments(torch.tensor([1, 0, 0.25, 1, 0.5, 1], dtype=torch.float64))
+    sweeps = []
+    for seed in range(1200):
+        _native.operator("draw_sweep_")(order, count, *rest, seed)
+        sweeps.append(order[:count] - 100)
+    assert torch.cat(sweeps).bincount().tolist() == [1200, 0, 300, 1200, 600, 1200]
+    _, repeats = torch.stack(sweeps[::2]).unique(dim=0, return_counts=True)  # rows 0, 3 and 5 alone
+    assert len(repeats) == 6
+    assert 70 < repeats.min() <= repeats.max() < 130
+
+
+def test_drawing_checks_its_arguments():
+    operator, given = _native.operator("draw_sweep_"), sweep_arguments(torch.ones(5, dtype=torch.float64))
+    torch.library.opcheck(operator, (*given, 1))
+    for position, tensor in enumerate(given):
+        for wrong in tensor.to(torch.int16), tensor.new_zeros(3):
+            with pytest.raises(RuntimeError, match="wrong"):
+                operator(*given[:position], wrong, *given[position + 1 :], 1)

@@ -95,7 +95,7 @@ def test_stochastic_passes_alone_solve_an_ordinary_problem(classes, layout):
 @pytest.mark.parametrize("classes", [2, 3])
 def test_every_way_to_use_the_hessian_agrees(classes, monkeypatch):
     X, y = problem(400, 60, classes, density=0.04)
-    monkeypatch.setattr("torch_splitting.linear._solve.kernel_for", lambda problem: None)
+    monkeypatch.setattr("torch_splitting.linear._solve.kernels_for", lambda problem: None)
     models = []
     for forming, dense in (np.inf, 0), (0, 0), (0, 1e30):
         monkeypatch.setattr(_hessian.Hessian, "cost_of_forming", lambda self, cost=forming: cost)

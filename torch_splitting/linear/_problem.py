@@ -24,12 +24,14 @@ class Data:
         if not self.mean_squares.max(initial=0) < 1e200:
             raise ValueError("X has values too large to fit a model to (above about 1e100); rescale it")
 
-    def null_weights(self) -> ndarray:
+    def null_point(self) -> "Point":
         """Return the best model that uses no feature."""
         weights = np.zeros((self.design.columns, self.loss.outputs))
+        margins = np.zeros((self.design.rows, self.loss.outputs))
         if self.design.intercept:
-            weights[-1] = self.loss.best_constant()
-        return weights
+            weights[-1] = margins[:] = self.loss.best_constant()
+        loss, residual = self.loss.evaluate(margins)
+        return Point(self, weights, residual, loss)
 
     def gradient(self, residual: ndarray) -> ndarray:
         """Return the gradient of the loss with respect to the weights."""
@@ -37,8 +39,7 @@ class Data:
 
     def largest_l1(self) -> float:
         """Return the least l1 at which the solution uses no feature."""
-        _, residual = self.loss.evaluate(self.design.matrix @ self.null_weights())
-        return float(np.abs(self.gradient(residual)[self.design.penalised]).max(initial=0))
+        return float(np.abs(self.null_point().gradient[self.design.penalised]).max(initial=0))
 
 
 @dataclass(frozen=True, eq=False)

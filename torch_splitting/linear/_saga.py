@@ -5,12 +5,13 @@ A visit to row i takes the gradient at x and updates only the weights j of its s
     g = change in the row's remembered gradient + remembered gradient of all rows / visits to column j
     x = y − step·g,    z = prox(2x − y),    y = y + z − x
 
-The prox of column j is divided by its visits too. Over a pass, each column so receives the whole of the
+The prox of column j is divided by its visits too. Over a sweep through the rows, each column so receives the whole of the
 remembered gradient and of the penalty, and the fixed point is the optimum of the stated problem.
 """
 
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -29,14 +30,26 @@ EVEN_PASSES = 3  # passes before the rows that the model is sure of are thinned 
 LEAST_RATE = 0.15  # the surest rows keep this share of their visits
 
 
-def kernel_for(problem: Problem) -> Callable[..., None] | None:
-    """Return the operator that suits the matrix, or None without the extension."""
-    return _native.operator("logistic_saga_sparse_" if problem.design.is_sparse else "logistic_saga_dense_")
+class Kernels(NamedTuple):
+    """The operators that choose a sweep's rows, and that visit them."""
+
+    draw: Callable[..., None]
+    visit: Callable[..., None]
+
+
+def kernels_for(problem: Problem) -> Kernels | None:
+    """Return the operators that suit the matrix, or None without the extension."""
+    draw = _native.operator("draw_sweep_")
+    visit = _native.operator("logistic_saga_sparse_" if problem.design.is_sparse else "logistic_saga_dense_")
+    return None if draw is None or visit is None else Kernels(draw, visit)
 
 
 def _tensor(array: ndarray) -> Tensor:
+    array = np.require(array, requirements=["C", "A"])
+    if array.flags.writeable:
+        return torch.from_numpy(array)
     with warnings.catch_warnings(action="ignore"):  # torch warns of read-only arrays; these are only read
-        return torch.from_numpy(np.ascontiguousarray(array))
+        return torch.from_numpy(array)
 
 
 def _column_scales(problem: Problem, presence: ndarray) -> ndarray:
@@ -67,16 +80,15 @@ class Passes:
         problem: What to solve.
         start: Where to start.
         warm: Whether `start` is thought to be near the solution. If so, the memory begins with its gradients.
-        kernel: From `kernel_for`.
+        kernels: From `kernels_for`.
         rng: Chooses the order of the rows.
     """
 
     def __init__(
-        self, problem: Problem, start: Point, warm: bool, kernel: Callable[..., None], rng: np.random.Generator
+        self, problem: Problem, start: Point, warm: bool, kernels: Kernels, rng: np.random.Generator
     ) -> None:
         design, loss, matrix = problem.design, problem.loss, problem.design.matrix
-        self._problem, self._kernel = problem, kernel
-        self._generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
+        self._problem, self._kernels, self._rng = problem, kernels, rng
         self._rows_per_call = max(1, UPDATES_PER_CALL * design.rows // max(1, matrix.size * loss.outputs))
         self._pattern = with_values(matrix, np.ones(matrix.size)).T if design.is_sparse else None
 
@@ -85,13 +97,16 @@ class Passes:
         usual = curvatures.sum() / max(1, int(np.count_nonzero(curvatures)))
         limit = max(min(curvatures.max(), HEAVY_ROW * usual), 1e-250)
         self._copies = np.ceil(curvatures / limit).astype(np.int64)
-        self._rows = np.repeat(np.arange(design.rows), self._copies)
-        self._owed = rng.random(len(self._rows))  # the fraction of a visit that is carried to the next sweep
+        self._rows = _tensor(np.repeat(np.arange(design.rows, dtype=np.int64), self._copies))
+        self._order, self._count = torch.empty_like(self._rows), self._rows.new_zeros(())
+        self._owed = _tensor(rng.random(len(self._rows)))  # fractions of a visit, carried to the next sweep
 
         shape = (design.columns, len(FIELDS), loss.outputs)
-        self._state = torch.empty(shape if design.is_sparse else shape[::-1], dtype=torch.float64, device="cpu")
+        self._state = torch.empty(
+            shape if design.is_sparse else shape[::-1], dtype=torch.float64, device="cpu"
+        )
         self._fields = fields = self._state.numpy().transpose((1, 0, 2) if design.is_sparse else (1, 2, 0))
-        self._memory = loss.weights[:, None] * start.residual if warm else np.zeros_like(start.residual)
+        self._memory = _tensor(warm * loss.weights[:, None] * start.residual)
         fields[X] = fields[Y] = fields[Z] = start.weights
         fields[MEAN] = start.gradient if warm else 0
         fields[STEP], fields[REACH] = scales[:, None] / (3 * limit), 0
@@ -107,7 +122,7 @@ class Passes:
                 self._focus()
             self._until_focus -= 1
             self._visits_left += len(self._rows)
-            while self._visits_left > self._rates.sum() / 2:
+            while self._visits_left > self._sweep_length / 2:
                 self._sweep()
         return self._fields[Z].copy()
 
@@ -119,7 +134,7 @@ class Passes:
 
     def _focus(self) -> None:
         """From now on, visit a row less often the surer the model is of it, since its curvature is lower."""
-        doubt = np.abs(self._memory).max(axis=1) / np.maximum(self._problem.loss.weights, 1e-300)
+        doubt = np.abs(self._memory.numpy()).max(axis=1) / np.maximum(self._problem.loss.weights, 1e-300)
         doubt = np.minimum(doubt, 0.5)
         self._set_rates(np.maximum(2 * np.sqrt(doubt * (1 - doubt)), LEAST_RATE))
 
@@ -134,15 +149,15 @@ class Passes:
         fields[SHRINK] = 1 / (1 + reach * problem.for_each_column(problem.l2))
         arrays = (matrix.indptr, matrix.indices, matrix.data) if problem.design.is_sparse else (matrix,)
         shares = 1 / np.maximum(visits, LEAST_RATE)
-        self._rates = rates[self._rows]
+        self._rates, self._sweep_length = _tensor(rates.take(self._rows.numpy())), visits.sum()
         self._arguments = [_tensor(a) for a in (problem.loss.labels, problem.loss.weights, shares, *arrays)]
 
     def _sweep(self) -> None:
-        self._owed += self._rates
-        is_due = self._owed >= 1
-        self._owed -= is_due
-        due = self._rows.take(np.flatnonzero(is_due))
-        order = due.take(torch.randperm(len(due), generator=self._generator, device="cpu").numpy())
-        for part in torch.from_numpy(order).split(self._rows_per_call):
-            self._kernel(self._state, torch.from_numpy(self._memory), part, *self._arguments)
-        self._visits_left -= self._rates.sum()
+        """Visit the rows that are due, in a random order."""
+        seed = int(self._rng.integers(2**63))
+        self._kernels.draw(self._order, self._count, self._owed, self._rates, self._rows, seed)
+        count = int(self._count)
+        for start in range(0, count, self._rows_per_call):
+            rows = self._order[start : min(start + self._rows_per_call, count)]
+            self._kernels.visit(self._state, self._memory, rows, *self._arguments)
+        self._visits_left -= self._sweep_length

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from torch_splitting.linear._newton import OBJECTIVE_NOISE, Newton
 from torch_splitting.linear._problem import Point, Problem
-from torch_splitting.linear._saga import Passes, kernel_for
+from torch_splitting.linear._saga import Passes, kernels_for
 
 FIRST_PASSES = 5
 PATIENCE = 40  # Newton steps take over if the passes look like needing more than this many more
@@ -28,7 +28,7 @@ class Solver:
     def __init__(self, problem: Problem, start: ndarray | None, tol: float, max_iter: int) -> None:
         self.problem, self.tol, self.max_iter = problem, tol, max_iter
         self.passes = self.newton_steps = 0
-        self.point = problem.at(problem.data.null_weights())
+        self.point = problem.data.null_point()
         self._warm = False
         if start is not None:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -82,9 +82,9 @@ class Solver:
 
     def _run_passes(self, rng: np.random.Generator) -> None:
         """Make passes in bursts. A gap costs about a pass, so its rate of decay decides when to look next."""
-        if self.gap <= self.tol or (kernel := kernel_for(self.problem)) is None:
+        if self.gap <= self.tol or (kernels := kernels_for(self.problem)) is None:
             return
-        passes = Passes(self.problem, self.point, self._warm, kernel, rng)
+        passes = Passes(self.problem, self.point, self._warm, kernels, rng)
         burst, previous = FIRST_PASSES, 1.0
         while burst := min(burst, self._iterations_left()):
             with np.errstate(over="ignore", invalid="ignore"):

@@ -147,7 +147,7 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
         models: list[Self] = []
         for l1 in values:
             model = copy.copy(template).set_params(l1=l1)
-            start = models[-1]._weights(data) if models else data.null_weights()
+            start = models[-1]._weights(data) if models else data.null_point().weights
             model._solve(data, start)
             models.append(model)
         return models

@@ -1,0 +1,70 @@
+"""LIBSVM files as people have them, through scikit-learn's reader."""
+
+import bisect
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from sklearn.datasets import load_svmlight_file
+
+Samples = tuple[sparse.csr_array, np.ndarray]
+
+UNPACKERS = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
+ENCODINGS = {  # UTF-32's little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
+
+
+def load(*paths: Path) -> list[Samples]:
+    """Read files into matrices of one width, whose column j is the files' index j. Exit if one is malformed."""
+    parts = [_read(path) for path in paths]
+    width = max(X.shape[1] for X, _ in parts)
+    for X, _ in parts:
+        X.resize(X.shape[0], width)
+    return parts
+
+
+def _read(path: Path) -> Samples:
+    try:
+        lines = _unpack(path.read_bytes()).splitlines()
+    except Exception as error:  # each decompressor has its own
+        raise SystemExit(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from error
+    parsed = _parse(lines)
+    if isinstance(parsed, str):
+        bad = bisect.bisect(range(len(lines)), False, key=lambda i: isinstance(_parse(lines[: i + 1]), str))
+        text, reason = lines[bad][:50].decode(errors="replace"), _parse([lines[bad]])
+        raise SystemExit(f"{path}, line {bad + 1}: expected 'label index:value ...', got {text!r} ({reason})")
+    if not len(parsed[1]):
+        raise SystemExit(f"{path} has no samples")
+    return parsed
+
+
+def _unpack(content: bytes) -> bytes:
+    """Undo the compression and the encoding that the first bytes declare, whatever the file's name."""
+    for magic, unpack in UNPACKERS.items():
+        if content.startswith(magic):
+            content = unpack(content)
+    for marks, encoding in ENCODINGS.items():
+        if content.startswith(marks):
+            return content.decode(encoding).encode()
+    return content
+
+
+def _parse(lines: list[bytes]) -> Samples | str:
+    """Return the samples, or what is wrong with them."""
+    try:
+        X, y = load_svmlight_file(io.BytesIO(b"\n".join(lines)), zero_based=True)
+    except (ValueError, OverflowError) as error:
+        return str(error)[:100]
+    if not (np.isfinite(X.data).all() and np.isfinite(y).all()):
+        return "a number is NaN or infinite"
+    if (y != y.round()).any():
+        return "a class label must be a whole number"
+    return sparse.csr_array(X), y
