@@ -23,7 +23,7 @@ ENCODINGS = {  # UTF-32's little-endian mark begins with UTF-16's
 
 
 def load(*paths: Path) -> list[Samples]:
-    """Read files into matrices of one width, whose column j is the files' index j. Exit if one is malformed."""
+    """Read files into matrices of one width, with index j in column j. Exit if a file is malformed."""
     parts = [_read(path) for path in paths]
     width = max(X.shape[1] for X, _ in parts)
     for X, _ in parts:

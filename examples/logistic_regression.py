@@ -30,7 +30,7 @@ BATCH = 64
 
 def train_with_sdr(model: nn.Linear, loader: DataLoader, prox: L1L2, gamma: float, epochs: int) -> None:
     groups = [{"params": [model.weight], "prox": prox}, {"params": [model.bias]}]
-    optimizer = SDR(groups, gamma=gamma)
+    optimizer = SDR(groups, gamma=gamma, momentum=0.99)  # averaging more keeps more weights at zero
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * len(loader))
     for _ in range(epochs):
         for inputs, targets in loader:
@@ -52,12 +52,12 @@ def tensors(X: sparse.csr_array, y: np.ndarray) -> tuple[Tensor, Tensor]:
 
 
 def safe_gamma(X: sparse.csr_array, outputs: int) -> float:
-    """Return 1/L, where L estimates the curvature of a batch's loss. Momentum makes that step stable."""
+    """Return 10/L, where L estimates the curvature of a batch's loss. Momentum makes that step stable."""
     vector, largest = np.ones(X.shape[1]), 0.0
     for _ in range(10):  # the power method, for the largest eigenvalue of XᵀX/n
         vector = X.T @ (X @ vector) / X.shape[0] / (np.linalg.norm(vector) or 1)
         largest = float(np.linalg.norm(vector))
-    return (4 if outputs == 1 else 2) / (1 + largest + X.data @ X.data / X.shape[0] / BATCH)
+    return (40 if outputs == 1 else 20) / (1 + largest + X.data @ X.data / X.shape[0] / BATCH)
 
 
 @torch.no_grad()
@@ -100,7 +100,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("test", nargs="?", type=Path, help="another, to measure accuracy on")
     parser.add_argument("--l1", type=float, help="default: 1e-4 for a file, 1e-2 for the built-in data")
     parser.add_argument("--l2", type=float, default=1e-4, help="default: 1e-4")
-    parser.add_argument("--epochs", type=int, help="of the loop (default: enough for 3000 steps)")
+    parser.add_argument("--epochs", type=int, help="of the loop (default: enough for 2000 steps)")
     parser.add_argument("--gamma", type=float, help="the loop's step size (default: from the data)")
     args = parser.parse_args(argv)
     if args.l1 is None:
@@ -133,7 +133,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     gamma = safe_gamma(X, model.out_features) if args.gamma is None else args.gamma
     train_with_sdr(
-        model, loader, prox, gamma, -(-3000 // len(loader)) if args.epochs is None else args.epochs
+        model, loader, prox, gamma, -(-2000 // len(loader)) if args.epochs is None else args.epochs
     )
     report("SDR loop", model, prox, parts, time.perf_counter() - start)
 

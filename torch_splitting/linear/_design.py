@@ -38,8 +38,8 @@ def _near_means(sample: ndarray) -> ndarray:
 class Design:
     """The matrix in float64, with the intercept as a last column of ones.
 
-    A wide sparse matrix loses its empty columns. If there is an intercept to absorb the shift, every column that
-    is stored in full is centred. Neither changes the problem.
+    A wide sparse matrix loses its empty columns. If there is an intercept to absorb the shift, every column
+    that is stored in full is centred. Neither changes the problem.
 
     Args:
         X: A dense array, or a CSR array without duplicates. It is never written to.

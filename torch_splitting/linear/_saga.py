@@ -5,8 +5,8 @@ A visit to row i takes the gradient at x and updates only the weights j of its s
     g = change in the row's remembered gradient + remembered gradient of all rows / visits to column j
     x = y − step·g,    z = prox(2x − y),    y = y + z − x
 
-The prox of column j is divided by its visits too. Over a sweep through the rows, each column so receives the whole of the
-remembered gradient and of the penalty, and the fixed point is the optimum of the stated problem.
+The prox of column j is divided by its visits too. Over a sweep through the rows, each column so receives
+the whole of the remembered gradient and of the penalty, and the fixed point is the stated optimum.
 """
 
 import warnings

@@ -190,13 +190,13 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         outputs, features = self.coef_.shape
         bias = bool(self.fit_intercept or self.intercept_.any())
-        device = torch.get_default_device() if device is None else device
-        layer = torch.nn.utils.skip_init(torch.nn.Linear, features, outputs, bias, device=device, dtype=dtype)
+        with torch.random.fork_rng(devices=[]):  # the initial weights are thrown away
+            layer = torch.nn.Linear(features, outputs, bias, device="cpu", dtype=dtype)
         with torch.no_grad():
             layer.weight.copy_(torch.tensor(self.coef_))
             if bias:
                 layer.bias.copy_(torch.tensor(self.intercept_))
-        return layer
+        return layer.to(torch.get_default_device() if device is None else device)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
