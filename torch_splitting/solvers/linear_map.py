@@ -93,7 +93,7 @@ class LinearMap:
             following = self.adjoint(image) - alpha * vector - beta * previous
             beta = float(vector_norm(following))
             tridiagonal[k, k], tridiagonal[k + 1, k] = alpha, beta
-            if beta <= 10 * torch.finfo(like.dtype).eps * alpha or k + 1 == like.numel():
+            if beta <= torch.finfo(like.dtype).eps ** 0.75 * alpha or k + 1 == like.numel():
                 break
             vector, previous = following / beta, vector
         values, vectors = torch.linalg.eigh(tridiagonal[: k + 1, : k + 1])
