@@ -45,9 +45,6 @@ class OptionalBuild(BuildExtension):
             self.warn(f"{extension.name} was not built, so plain torch runs in its place: {error}")
         self.extensions = [extension for extension in self.extensions if extension not in extensions]
 
-    def get_export_symbols(self, ext: Extension) -> list[str]:
-        return []  # torch loads the libraries; they are not Python modules
-
 
 cpu = CppExtension(
     "torch_splitting._kernels_cpu",

@@ -5,10 +5,12 @@ each device type. Every operator writes into its arguments and returns nothing.
 """
 
 import functools
+import importlib
 import os
 from collections.abc import Callable, Sequence
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
@@ -71,7 +73,7 @@ def backends() -> dict[str, str | None]:
 
 
 def why_unsupported(device: torch.device, dtype: torch.dtype) -> str | None:
-    """Return None if `step_` takes tensors of this kind, or else the reason."""
+    """Return None if `Step` takes tensors of this kind, or else the reason."""
     if dtype not in FULL_PRECISION + HALF_PRECISION:
         return f"there are no kernels for {dtype}"
     return why_inactive(device.type)
@@ -102,28 +104,51 @@ def has_formula(kernel: Kernel, device: torch.device) -> bool:
     return kernel.name != "group_lasso" or device.type == "cpu"
 
 
-def step_(
-    params: list[Tensor],
-    grads: list[Tensor],
-    states: list[list[Tensor]],
-    compensations: list[Tensor],
-    rule: str,
-    coefficients: Sequence[float],
-    kernel: Kernel,
-) -> None:
-    """Run a rule of csrc/rules.h and then a prox, in place, on tensors of one device and dtype."""
-    flat_states = [tensor for column in states for tensor in column]
-    torch.ops.torch_splitting.step.default(
-        params,
-        grads,
-        flat_states,
-        compensations,
-        _weights(kernel, params),
-        rule,
-        coefficients,
-        *_formula(kernel),
-    )
-    increment_version(params)  # or autograd would not notice that a saved graph is stale
+class Step:
+    """A rule of csrc/rules.h and then a prox, in place, on tensors of one device and dtype."""
+
+    _bound: object = None
+
+    def __init__(
+        self,
+        params: list[Tensor],
+        grads: list[Tensor],
+        states: list[list[Tensor]],
+        compensations: list[Tensor],
+        rule: str,
+        coefficients: tuple[float, ...],
+        kernel: Kernel,
+    ) -> None:
+        tensors = (
+            params,
+            grads,
+            functools.reduce(list.__add__, states, []),
+            compensations,
+            _weights(kernel, params),
+        )
+        self._params, self._arguments = params, (*tensors, rule, coefficients, *_formula(kernel))
+
+    def bind(self) -> bool:
+        """Try the short way in (csrc/cpu/direct.cpp), for CPU tensors that fit together and need no copy.
+
+        If it succeeds the arguments are checked, and nothing may resize or replace a tensor's memory
+        before `run`. A profiler cannot see the short way, so it is not taken while one is recording.
+        """
+        self._bound = None if torch.autograd._profiler_enabled() else _module().bind(*self._arguments)
+        return self._bound is not None
+
+    def run(self) -> None:
+        """Take the step."""
+        if self._bound is None:
+            torch.ops.torch_splitting.step.default(*self._arguments)
+        else:
+            _module().run(self._bound)
+        increment_version(self._params)  # or autograd would not notice that a saved graph is stale
+
+
+@functools.cache
+def _module() -> ModuleType:
+    return importlib.import_module("torch_splitting._kernels_cpu")
 
 
 def prox(kernel: Kernel, x: Tensor) -> Tensor:

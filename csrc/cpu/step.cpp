@@ -3,12 +3,11 @@
 // The elastic net, which covers no prox, L1 and L2 too, shares a loop with the rule. Any other prox
 // follows the rule over a block that is still in cache. So the number of compiled loops is the sum of
 // the rules and the operators, not their product.
-#include "step.h"
-
 #include <torch/csrc/stable/library.h>
 
 #include "cpu/spans.h"
 #include "cpu/vectorize.h"
+#include "operators.h"
 
 namespace splitting {
 namespace {
@@ -116,14 +115,16 @@ struct Cpu {
     parallel_spans(all, [&](size_t t, int64_t begin, int64_t end) {
       const Sweeper<S> sweeper(all[t], recipe);
       if (recipe.prox != kGroupLasso) return sweeper.elementwise(begin, end);
-      const Tensor& param = step.params[t];
-      const int64_t dim = step.dim < 0 ? step.dim + param.dim() : step.dim, groups = param.sizes()[dim];
-      sweeper.group_lasso(groups, groups == 1 ? all[t].size : param.strides()[dim], begin, end);
+      const View& param = step.views[kParam][t];
+      const int64_t dim = step.dim < 0 ? step.dim + param.dim : step.dim, groups = param.sizes[dim];
+      sweeper.group_lasso(groups, groups == 1 ? all[t].size : param.strides[dim], begin, end);
     });
   }
 };
 
 }  // namespace
+
+void launch_on_cpu(const Step& step) { launch<Cpu>(step); }
 
 STABLE_TORCH_LIBRARY_FRAGMENT(torch_splitting, m) {
   m.def(
@@ -137,9 +138,9 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_splitting, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torch_splitting, CPU, m) {
-  m.impl("step", TORCH_BOX(&step<Cpu>));
-  m.impl("prox", TORCH_BOX(&prox<Cpu>));
-  m.impl("soft_threshold", TORCH_BOX(&soft_threshold_out<Cpu>));
+  m.impl("step", TORCH_BOX(&step_operator<launch_on_cpu>));
+  m.impl("prox", TORCH_BOX(&prox_operator<launch_on_cpu>));
+  m.impl("soft_threshold", TORCH_BOX(&soft_threshold_operator<launch_on_cpu>));
 }
 
 }  // namespace splitting

@@ -14,15 +14,14 @@ VECTORIZED void zero_below(T* data, int64_t size, Key<T> least) {
 
 // Ties go to the first in row-major order, so that the result does not depend on the layout.
 template <class T>
-void break_ties(const std::vector<Tensor>& tensors, Key<T> key, int64_t places) {
-  for (const Tensor& tensor : tensors) {
-    T* data = static_cast<T*>(tensor.mutable_data_ptr());
-    const auto sizes = tensor.sizes(), strides = tensor.strides();
-    const bool row_major = tensor.is_contiguous();
-    for (int64_t i = 0, size = tensor.numel(); i < size; ++i) {
+void break_ties(const std::vector<View>& views, Key<T> key, int64_t places) {
+  for (const View& view : views) {
+    T* data = static_cast<T*>(view.data);
+    const bool row_major = std::is_sorted(view.strides, view.strides + view.dim, std::greater<>());
+    for (int64_t i = 0, size = view.numel(); i < size; ++i) {
       int64_t offset = row_major ? i : 0;
-      for (int64_t d = int64_t(sizes.size()) - 1, rest = i; !row_major && d >= 0; rest /= sizes[d--]) {
-        offset += rest % sizes[d] * strides[d];
+      for (int64_t d = view.dim - 1, rest = i; !row_major && d >= 0; rest /= view.sizes[d--]) {
+        offset += rest % view.sizes[d] * view.strides[d];
       }
       if (key_of(data[offset]) == key && --places < 0) data[offset] = 0;
     }
@@ -30,19 +29,12 @@ void break_ties(const std::vector<Tensor>& tensors, Key<T> key, int64_t places) 
 }
 
 template <class T>
-void keep_largest_as(std::vector<Tensor>& tensors, int64_t k) {
-  const View first(tensors[0]);
-  Staging staging;
+void keep_largest_as(const std::vector<View>& views, int64_t k) {
   std::vector<Span<T>> spans;
   int64_t total = 0;
-  for (Tensor& tensor : tensors) {
-    const View view(tensor);
-    Span<T>& span = spans.emplace_back(Span<T>{nullptr, view.numel()});
-    STD_TORCH_CHECK(view.same_device(first) && view.dtype == first.dtype, "the tensors differ in device or dtype");
-    view.check_memory("a tensor", span.data);
-    if (!view.is_dense()) staging.make_contiguous(tensor, true);
-    point_at(tensor, span.data);
-    total += span.size;
+  for (const View& view : views) {
+    spans.push_back({static_cast<T*>(view.data), view.numel()});
+    total += view.numel();
   }
   if (k >= total) return;
   const Key<T> first_nan = key_of(std::numeric_limits<T>::infinity()) + 1;
@@ -51,17 +43,24 @@ void keep_largest_as(std::vector<Tensor>& tensors, int64_t k) {
     zero_below(spans[s].data + begin, end - begin, std::min(cut.key, first_nan));
   });
   if (cut.above + cut.tied > k && 0 < cut.key && cut.key < first_nan) {
-    break_ties<T>(tensors, cut.key, k - cut.above);
+    break_ties<T>(views, cut.key, k - cut.above);
   }
-  staging.write_back();
 }
 
 void keep_largest(std::vector<Tensor> tensors, int64_t k) {
-  STD_TORCH_CHECK(k >= 0, "k must be 0 or more, got ", k);
+  if (k < 0) refuse("k must be 0 or more, got ", k);
   if (tensors.empty()) return;
-  const ScalarType type = tensors[0].scalar_type();
-  STD_TORCH_CHECK(type == ScalarType::Float || type == ScalarType::Double, "the dtype must be float32 or float64");
-  type == ScalarType::Float ? keep_largest_as<float>(tensors, k) : keep_largest_as<double>(tensors, k);
+  const Format format = format_of(tensors[0]);
+  if (format != Format::kFloat32 && format != Format::kFloat64) refuse("the dtype must be float32 or float64");
+  Staging staging;
+  std::vector<View> views;
+  for (const Tensor& tensor : tensors) {
+    const View view = view_of(tensor, "a tensor", true);
+    if (!tensor.is_cpu() || view.format != format) refuse("the tensors differ in device or dtype");
+    views.push_back(view.is_dense() ? view : staging.contiguous(tensor, "a tensor", true));
+  }
+  format == Format::kFloat32 ? keep_largest_as<float>(views, k) : keep_largest_as<double>(views, k);
+  staging.write_back();
 }
 
 }  // namespace

@@ -125,7 +125,7 @@ def test_checkpoints_leave_user_code_to_the_user(case):
 
 
 def test_a_checkpoint_with_state_missing_is_refused():
-    params, optimizer = run(PROXIMAL[1])
+    _, optimizer = run(PROXIMAL[1])
     saved = through_a_file(optimizer.state_dict())
     del saved["state"][0]["x"]
     with pytest.raises(ValueError, match="state lacks x"):

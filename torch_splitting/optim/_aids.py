@@ -44,7 +44,8 @@ def check_aids(options: Options) -> Options:
         )
     if options["feedback"] and not (prox is None or isinstance(prox, Set)):
         raise ValueError(
-            f"feedback={options['feedback']} would undo the penalty {options['prox']!r}: it takes no prox or a set"
+            f"feedback={options['feedback']} would undo the penalty {options['prox']!r}: "
+            "it takes no prox or a set"
         )
     return options
 

@@ -20,10 +20,6 @@ _PLAIN_ELEMENTS_CPU = 1 << 16
 _PLAIN_ELEMENTS_ELSEWHERE = 1 << 25
 
 
-class RefusedError(Exception):
-    """The kernel's own checks turned down an unchecked batch. Nothing has been written."""
-
-
 @dataclass(slots=True)
 class Batch:
     """Local tensors of one device and dtype, with the update that they are due."""
@@ -36,21 +32,24 @@ class Batch:
     coefficients: tuple[Any, ...]
     kernel: Kernel
     fused: bool
-    checked: bool = True
+    _bound: _native.Step | None = None
 
     def run(self) -> None:
         """Update the parameters and the state in place."""
         if self.fused:
-            tensors = self.params, self.grads, self.states, self.compensations
-            try:
-                _native.step_(*tensors, self.rule.name, self.coefficients, self.kernel)
-            except RuntimeError as error:
-                if self.checked:
-                    raise
-                raise RefusedError from error
+            (self._bound or self._native_step()).run()
         else:
             for part in self._parts():
                 self._run_foreach(part)
+
+    def bind(self) -> bool:
+        """Have the CPU kernel check the tensors, and return whether it takes them as they are."""
+        self._bound = self._native_step()
+        return self._bound.bind()
+
+    def _native_step(self) -> _native.Step:
+        tensors = self.params, self.grads, self.states, self.compensations
+        return _native.Step(*tensors, self.rule.name, self.coefficients, self.kernel)
 
     def for_tracing(self) -> "Batch":
         """Make the coefficients tensors, so that compiled code is not specialised to their values."""

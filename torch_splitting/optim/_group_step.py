@@ -1,6 +1,7 @@
 """One parameter group's part in a step: checked in full when it is made, and only then run."""
 
 from collections.abc import Mapping
+from types import NoneType
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from torch_splitting.prox._builtin import is_builtin
 IDENTITY = Kernel("identity")
 
 State = dict[str, Any]
+Columns = list[list[Tensor]]
 
 
 def kernel_for(prox: Prox | None, step: float, params: list[Tensor]) -> Kernel | None:
@@ -58,15 +60,9 @@ def insist_on_fused(prox: Prox | None, params: list[Tensor]) -> None:
 
 
 class GroupStep:
-    """The tensors of a group that have a gradient, sorted into batches. Making one changes nothing.
+    """The tensors of a group that have a gradient, sorted into batches. Making one changes nothing."""
 
-    For small tensors the sorting and checking cost more than the arithmetic. So a group that was
-    `uniform` before may be `trusted` to be so again: it is then one batch, left to the kernel to check.
-    """
-
-    def __init__(
-        self, group: Group, options: Options, update: Update, state: Mapping[Tensor, State], trusted: bool
-    ) -> None:
+    def __init__(self, group: Group, options: Options, update: Update, state: Mapping[Tensor, State]) -> None:
         self.group, self.options, self.update = group, options, update
         self.prox: Prox | None = options["prox"]
         if self.prox is not None and not self.prox.separable:
@@ -78,29 +74,12 @@ class GroupStep:
 
         self._saved_state = state
         self.new_state: dict[Tensor, State] = {}  # for the optimizer to adopt once the step has run
-        grads = [param.grad for param in group["params"]]
-        self.params = [param for param, grad in zip(group["params"], grads, strict=True) if grad is not None]
-        if len(self.params) < len(grads):
+        self.params: list[Tensor] = group["params"]
+        grads = [param.grad for param in self.params]
+        if NoneType in map(type, grads):
+            self.params = [param for param in self.params if param.grad is not None]
             grads = [grad for grad in grads if grad is not None]
-
-        self.uniform = trusted and bool(grads) and self._is_fused(self.params[0], grads[0].dtype)
-        if self.uniform:
-            self.batches = [self._batch(self.params, grads, fused=True, checked=False)]
-            return
-        kinds: dict[tuple[Any, ...], list[Any]] = {}
-        for param, grad in zip(self.params, grads, strict=True):
-            kinds.setdefault((type(param), param.device, param.dtype, grad.dtype), []).append(param)
-        self.batches = []
-        for (*_, grad_dtype), params in kinds.items():
-            dense = [g if (g := param.grad).layout is torch.strided else g.to_dense() for param in params]
-            self.batches.append(
-                self._batch(params, dense, self._is_fused(params[0], grad_dtype), checked=True)
-            )
-        self.uniform = (
-            [batch.fused for batch in self.batches] == [True]
-            and not _shards.is_sharded(self.params[0])
-            and all(grad.layout is torch.strided for grad in grads)
-        )
+        self.batches = self._as_one_batch(grads) or self._sorted_into_batches()
 
     def state_of(self, param: Tensor) -> State:
         """Return a parameter's state, which may be new in this step."""
@@ -130,6 +109,42 @@ class GroupStep:
         wholes = ({"param": param} | self.state_of(param) for param in self.params)
         return [{k: _shards.local(v) for k, v in whole.items() if isinstance(v, Tensor)} for whole in wholes]
 
+    def _as_one_batch(self, grads: list[Any]) -> list[Batch]:
+        """Take the usual case, if the kernel finds that it is one: for small tensors, checks are the cost."""
+        if not (grads and self.params[0].is_cpu and self._is_fused(self.params[0], grads[0].dtype)):
+            return []
+        if _shards.is_sharded(self.params[0]) or (columns := self._saved_columns(self.params)) is None:
+            return []
+        batch = self._batch(self.params, grads, columns, fused=True)
+        return [batch] if batch.bind() else []
+
+    def _sorted_into_batches(self) -> list[Batch]:
+        kinds: dict[tuple[Any, ...], list[Any]] = {}
+        for param in self.params:
+            kinds.setdefault((type(param), param.device, param.dtype, param.grad.dtype), []).append(param)  # type: ignore[union-attr]
+        return [self._checked_batch(params) for params in kinds.values()]
+
+    def _checked_batch(self, params: list[Any]) -> Batch:
+        grads = [g if (g := param.grad).layout is torch.strided else g.to_dense() for param in params]
+        fused = self._is_fused(params[0], grads[0].dtype)
+        if (columns := self._saved_columns(params)) is None:
+            states = [self._renewed(param, self._keys(param)) for param in params]
+            columns = [[state[key] for state in states] for key in self._keys(params[0])]
+        _check_fit(params, [grads], grads[0].dtype, "gradient")
+        _check_fit(params, columns, _precision.state_dtype(params[0]), "state")
+        if _shards.is_sharded(params[0]):
+            increment_version(params)  # the batch sees only their shards
+            grads = list(map(_shards.local, grads, params))
+            params, *columns = [list(map(_shards.local, column)) for column in (params, *columns)]
+        return self._batch(params, grads, columns, fused)
+
+    def _batch(self, params: list[Tensor], grads: list[Tensor], columns: Columns, fused: bool) -> Batch:
+        rule, coefficients, _ = self.update
+        compensations = columns.pop() if len(columns) > len(rule.state) else []
+        return Batch(
+            params, grads, columns, compensations, rule, coefficients, self.kernel or IDENTITY, fused
+        )
+
     def _is_fused(self, param: Tensor, grad_dtype: torch.dtype) -> bool:
         if self.options["fused"] is False:
             return False
@@ -137,30 +152,18 @@ class GroupStep:
             raise ValueError(f"fused=True cannot be met: {reason}")
         return reason is None
 
-    def _batch(self, params: list[Tensor], grads: list[Tensor], fused: bool, checked: bool) -> Batch:
-        rule, coefficients, _ = self.update
-        compensated = _precision.is_compensated(params[0])
-        states = self._columns(params, (*rule.state, COMPENSATION) if compensated else rule.state)
-        if checked:
-            _check_fit(params, [grads], grads[0].dtype, "gradient")
-            _check_fit(params, states, _precision.state_dtype(params[0]), "state")
-        if _shards.is_sharded(params[0]):
-            increment_version(params)  # the batch sees only their shards
-            grads = list(map(_shards.local, grads, params))
-            params, *states = [list(map(_shards.local, column)) for column in (params, *states)]
-        compensations = states.pop() if compensated else []
-        kernel = self.kernel or IDENTITY
-        return Batch(params, grads, states, compensations, rule, coefficients, kernel, fused, checked)
+    def _keys(self, param: Tensor) -> tuple[str, ...]:
+        return self.update.rule.state + ((COMPENSATION,) if _precision.is_compensated(param) else ())
 
-    def _columns(self, params: list[Tensor], keys: tuple[str, ...]) -> list[list[Tensor]]:
-        states: list[Any] = list(map(self._saved_state.get, params)) if keys else []
-        if not states or len(states[0] or ()) == len(keys):
-            try:
-                return [[state[key] for state in states] for key in keys]
-            except (KeyError, TypeError):
-                pass
-        states = [self._renewed(param, keys) for param in params]
-        return [[state[key] for state in states] for key in keys]
+    def _saved_columns(self, params: list[Tensor]) -> Columns | None:
+        """Return the state, one list for each key, or None if some of it has yet to be made."""
+        if not (keys := self._keys(params[0])):
+            return []
+        states: list[Any] = list(map(self._saved_state.get, params))
+        try:
+            return [[state[key] for state in states] for key in keys] if len(states[0]) == len(keys) else None
+        except (KeyError, TypeError):
+            return None
 
     def _renewed(self, param: Tensor, keys: tuple[str, ...]) -> State:
         """Start the state that is missing, and drop what an option no longer uses, as it would go stale."""
@@ -172,7 +175,7 @@ class GroupStep:
         return state
 
 
-def _check_fit(params: list[Tensor], columns: list[list[Tensor]], dtype: torch.dtype, name: str) -> None:
+def _check_fit(params: list[Tensor], columns: Columns, dtype: torch.dtype, name: str) -> None:
     device = params[0].device
     for column in columns:
         for param, tensor in zip(params, column, strict=True):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_splitting import _checks, _shards
 from torch_splitting.optim import _precision
 from torch_splitting.optim._aids import AID_STATE
-from torch_splitting.optim._batch import Batch, RefusedError
+from torch_splitting.optim._batch import Batch
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._group_step import GroupStep, State, insist_on_fused
 from torch_splitting.optim._rule import Update
@@ -31,7 +31,6 @@ class ProximalOptimizer(BaseOptimizer):
 
     _option_checks: ClassVar[dict[str, Check]] = PROXIMAL_CHECKS
     _watched_options: ClassVar[tuple[str, ...]] = ("lr", "momentum")
-    _trusted: int | None = None  # the group with the most to gain from going unchecked: see GroupStep
 
     def step(self, closure: Closure | None = None) -> Any:
         """Update the parameters that have a gradient, and return the closure's loss if there is one."""
@@ -69,45 +68,28 @@ class ProximalOptimizer(BaseOptimizer):
     @torch.no_grad()
     def _step_eagerly(self, compiling: bool) -> list[Batch]:
         """Take the step, but for the plain arithmetic that `torch.compile` can fuse, which is returned."""
-        try:
-            return self._take_step(compiling, self._trusted)
-        except RefusedError:
-            return self._take_step(compiling, None)
-
-    def _take_step(self, compiling: bool, trusted: int | None) -> list[Batch]:
-        steps = []
-        for index, group in enumerate(self.param_groups):
-            options = self._options(group)
-            steps.append(GroupStep(group, options, self._update(options), self.state, index == trusted))
+        groups = [(group, self._options(group)) for group in self.param_groups]
+        steps = [GroupStep(group, options, self._update(options), self.state) for group, options in groups]
         watched = [step for step in steps if self.watch or self._needs_residuals(step.options)]
         snapshots = {step: step.snapshot() for step in steps if step.runs_user_code or step in watched}
 
-        # Two things can still fail, so they go first: user code, which is then undone, and the trusted
-        # group, which fails before it writes.
-        early = [step for step in steps if step.runs_user_code]
-        early += [
-            step
-            for index, step in enumerate(steps)
-            if index == trusted and step.uniform and step not in early
-        ]
+        # Only user code can fail from here on, so it goes first, and is undone if it does.
+        risky = [step for step in steps if step.runs_user_code]
         try:
-            for step in early:
+            for step in risky:
                 step.run()
         except BaseException:
-            for step in early:
-                if step.runs_user_code:
-                    step.restore(snapshots[step])
+            for step in risky:
+                step.restore(snapshots[step])
             raise
         traced = []
         for step in steps:
-            if step not in early:
-                if compiling and step.kernel is not None and step not in watched:
-                    traced += [batch.for_tracing() for batch in step.batches if not batch.fused]
-                    step.batches = [batch for batch in step.batches if batch.fused]
+            if compiling and step.kernel is not None and step not in watched:
+                traced += [batch.for_tracing() for batch in step.batches if not batch.fused]
+                step.batches = [batch for batch in step.batches if batch.fused]
+            if not step.runs_user_code:
                 step.run()
             self.state.update(step.new_state)
-        uniform = [(len(step.params), index) for index, step in enumerate(steps) if step.uniform]
-        self._trusted = max(uniform)[1] if uniform else None
 
         measured = {step: self._measure(step, snapshots[step]) for step in watched}
         if self.watch:
