@@ -51,6 +51,10 @@ METHODS = {
     "PG": (ProxSGD, "full"),
     "Prox-SARAH": (ProxSGD, "sarah"),
 }
+BASELINE_STYLES = {
+    "PG": {"color": "C3", "linestyle": "--"},
+    "Prox-SARAH": {"color": "black", "linestyle": "--", "linewidth": 1},  # thin: it lies on SDR with SARAH
+}
 
 
 class Problem:
@@ -177,8 +181,8 @@ class Run:
 
     @property
     def milliseconds(self) -> list[float]:
-        """The median time to each iteration, over the rounds after the warm-up."""
-        return (1000 * torch.tensor(self.clocks[1:]).quantile(0.5, dim=0)).tolist()
+        """The median time to each iteration, over the rounds."""
+        return (1000 * torch.tensor(self.clocks).quantile(0.5, dim=0)).tolist()
 
 
 def tuned_run(problem: Problem, method: str, target: float, budget: int) -> Run:
@@ -206,7 +210,7 @@ def plot(results: dict[str, dict[str, Run]], target: float, path: Path) -> None:
     grid = figure.subplots(2, len(results), sharex="row", sharey=True, squeeze=False)
     for (size, runs), (top, bottom) in zip(results.items(), grid.T, strict=True):
         for method, run in runs.items():
-            style = {"label": method, "linestyle": "-" if method.startswith("SDR") else "--"}
+            style = {"label": method} | BASELINE_STYLES.get(method, {"linewidth": 2.2})
             best = list(itertools.accumulate(run.gaps, min))
             top.loglog(run.passes, best, **style)
             bottom.loglog(run.milliseconds, best, **style)
@@ -240,7 +244,8 @@ def main(arguments: list[str] | None = None) -> None:
         problem = Problem(*map(int, size.split("x")))
         runs = {method: tuned_run(problem, method, options.target, options.max_iter) for method in METHODS}
         rivals = {method: partial(time_run, problem, method, run) for method, run in runs.items()}
-        seconds, results[size] = interleaved_medians(rivals, options.rounds), runs
+        seconds = interleaved_medians(rivals, options.rounds, warmup=0)  # tuning has warmed everything up
+        results[size] = runs
         for method, run in runs.items():
             missed = "" if run.gaps[-1] <= options.target else f" (stopped at a gap of {min(run.gaps):.1e})"
             counts = f"{run.step:.3g}", len(run.gaps), f"{run.passes[-1]:.1f}"

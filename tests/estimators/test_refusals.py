@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
 from tests.estimators.problems import build, data, logistic, network
@@ -28,6 +29,7 @@ from torch_splitting import (
         (SVRG, {"model": nn.LazyLinear(1)}, ValueError, "weight is not initialised"),
         (SVRG, {"model": nn.Linear(1, 1, dtype=torch.cfloat)}, TypeError, "parameter weight .* complex"),
         (SVRG, {"loss_fn": 3}, TypeError, "loss_fn must be a function"),
+        (SVRG, {"loss_fn": nn.MSELoss()}, TypeError, "wrap the MSELoss"),
         (SVRG, {"loader": iter([])}, TypeError, "more than once"),
         (SVRG, {"loader": data()}, TypeError, "loader must be .* got TensorDataset"),
         (
@@ -99,6 +101,13 @@ def test_a_bad_loss(kind, loss, error, message):
 def test_a_bad_batch(kind, batch, error, message):
     with pytest.raises(error, match=message):
         build(kind, network())[0].backward(batch)
+
+
+def test_reentrant_checkpointing_which_would_hide_parameters():
+    model = network()
+    loss_fn = logistic(lambda x: model[2](checkpoint(model[:2], x.requires_grad_(), use_reentrant=True)))
+    with pytest.raises(ValueError, match="use_reentrant=False"):
+        build("svrg", model, loss_fn=loss_fn)[0].backward(data()[:2])
 
 
 def test_an_empty_loader():

@@ -21,7 +21,7 @@ class _Loss(nn.Module):
     def __init__(self, model: nn.Module, loss_fn: Callable[[Any], Tensor]) -> None:
         super().__init__()
         self.model = model
-        self.call = lambda batch: loss_fn(batch)
+        self.call = lambda batch: loss_fn(batch)  # wrapped, so that a module is not registered as a child
 
     def forward(self, batch: Any) -> Tensor:
         loss = self.call(batch)
@@ -30,6 +30,18 @@ class _Loss(nn.Module):
         if loss.numel() != 1:
             raise ValueError(f"loss_fn must return the batch's mean loss, got shape {tuple(loss.shape)}")
         return loss
+
+
+def _check_graph(loss: Tensor) -> None:
+    """Refuse reentrant checkpointing, whose parameters `torch.autograd.grad` would take for unused."""
+    pending, seen = [loss.grad_fn], set()
+    while pending:
+        if (node := pending.pop()) is None or node in seen:
+            continue
+        if node.name() == "CheckpointFunctionBackward":
+            raise ValueError("an estimator needs activation checkpointing to have use_reentrant=False")
+        seen.add(node)
+        pending += [child for child, _ in node.next_functions]
 
 
 class Oracle:
@@ -126,6 +138,8 @@ class Oracle:
             raise ValueError(
                 "the loss does not require a gradient: loss_fn must not detach it or turn autograd off"
             )
+        if not any(self.reached):
+            _check_graph(loss)
         with ExitStack() as stack:
             if torch.is_autocast_enabled(loss.device.type):  # autocast is for forward passes only
                 stack.enter_context(torch.autocast(loss.device.type, enabled=False))

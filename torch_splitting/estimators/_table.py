@@ -95,7 +95,7 @@ class Tabled(Estimator):
             weight = evaluations
         samples = weight * len(rows)
         unseen = samples - int(memory["weights"].index_select(0, rows).sum())
-        change = (sums - memory["table"].index_select(0, rows)).sum(0)
+        change = memory["table"].index_select(0, rows).sub_(sums).sum(0).neg_()
         total = memory["total"] + change
 
         def commit() -> None:

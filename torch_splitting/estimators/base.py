@@ -54,10 +54,15 @@ class Estimator(ABC):
     ) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+        if isinstance(loss_fn, nn.modules.loss._Loss):
+            raise TypeError(
+                f"loss_fn takes a whole batch and runs the model, so wrap the {type(loss_fn).__name__}: "
+                "lambda batch: criterion(model(batch[0]), batch[1])"
+            )
         if scaler is not None and not isinstance(scaler, GradScaler):
             raise TypeError(f"scaler must be a torch.amp.GradScaler, got {scaler!r}")
         self.model, self.loader, self._scaler = model, loader, scaler
-        self.loss_fn = batch_function("loss_fn", loss_fn)
+        self._loss_fn = batch_function("loss_fn", loss_fn)
         self._size_fn = count_samples if size_fn is None else batch_function("size_fn", size_fn)
         self.steps = self.gradient_evaluations = 0
         self._oracle = Oracle(model, loss_fn, scaler)
@@ -124,7 +129,7 @@ class Estimator(ABC):
         signature = self._describe_model()
         if signature == self._signature:
             return
-        old, oracle = self._oracle, Oracle(self.model, self.loss_fn, self._scaler)
+        old, oracle = self._oracle, Oracle(self.model, self._loss_fn, self._scaler)
         self._check_model(oracle)
         self._oracle, self._signature, vector = oracle, signature, oracle.vector
         if (vector.names, vector.shapes) == (old.vector.names, old.vector.shapes):
