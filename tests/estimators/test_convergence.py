@@ -2,7 +2,6 @@
 
 import functools
 
-import cvxpy as cp
 import pytest
 import torch
 from torch import nn
@@ -23,11 +22,13 @@ def objective(weights, l1):
 
 @functools.cache
 def solution(l1):
-    (inputs, labels), weights = (tensor.numpy() for tensor in DATASET.tensors), cp.Variable(4)
-    loss = cp.mean(cp.logistic(-cp.multiply(2 * labels - 1, inputs @ weights)))
-    problem = cp.Problem(cp.Minimize(loss + l1 * cp.norm1(weights) + L2 / 2 * cp.sum_squares(weights)))
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
-    return torch.tensor(weights.value)
+    """Iterate to a point that meets the optimality conditions to 1e-14."""
+    (inputs, labels), weights = DATASET.tensors, torch.zeros(4).double()
+    for _ in range(1000):
+        slope = inputs.T @ (torch.sigmoid(inputs @ weights) - labels) / len(labels) + L2 * weights
+        weights = nn.functional.softshrink(weights - slope, l1)
+    assert torch.where(weights == 0, slope.abs() - l1, (slope + l1 * weights.sign()).abs()).max() < 1e-14
+    return weights
 
 
 def run(method, optimizer_for, l1, loader=None, **options):
@@ -67,7 +68,7 @@ def test_sdr_reaches_a_gap_of_1e_8_with_exact_zeros(method, settings):
     weights, gaps = run(method, sdr(settings), L1)
     assert abs(gaps[-1]) < 1e-8
     assert (weights == 0).any()
-    assert torch.equal(weights == 0, solution(L1).abs() < 1e-7)
+    assert torch.equal(weights == 0, solution(L1) == 0)
 
 
 @SDR_SETTINGS

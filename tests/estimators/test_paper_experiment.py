@@ -6,6 +6,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+pytest.importorskip("matplotlib")
+
 from benchmarks import sdr_paper
 
 
