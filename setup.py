@@ -1,62 +1,81 @@
 """Builds the optional kernels. Everything else is in setup.cfg.
 
-A library that cannot be built is left out with a warning, and the package runs in plain torch.
-Set TORCH_SPLITTING_REQUIRE_EXTENSION=1 to make that an error.
+A library that cannot be built is left out with a warning, and plain torch runs in its place.
+
+    TORCH_SPLITTING_REQUIRE_EXTENSION=1   makes that an error
+    TORCH_SPLITTING_NO_CUDA=1             skips the CUDA library
+    TORCH_SPLITTING_SANITIZE=1            builds the CPU library with AddressSanitizer and UBSan
 """
 
 import os
 import sys
 from glob import glob
 
-from setuptools import Extension, setup
-from torch.utils.cpp_extension import BuildExtension, CppExtension
+import torch
+from setuptools import setup
+from torch.utils.cpp_extension import CUDA_HOME, BuildExtension, CppExtension, CUDAExtension
 
-STABLE_ABI = "-DTORCH_TARGET_VERSION=0x020a000000000000"
-HEADERS = sorted(glob("csrc/**/*.h", recursive=True))
 
-if sys.platform == "win32":
-    CXX_FLAGS = ["/O2", STABLE_ABI]
-else:
-    # Without contraction into fused multiply-adds, every instruction set rounds as plain torch does.
-    # The two -fno-* flags let branches and square roots vectorise; they change no value.
-    CXX_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", STABLE_ABI]
-    CXX_FLAGS += ["-fopenmp-simd", "-fvisibility=hidden", "-Wall"]
+def is_set(name: str) -> bool:
+    """Whether one of the switches above is on."""
+    return os.environ.get(f"TORCH_SPLITTING_{name}") == "1"
 
 
 class OptionalBuild(BuildExtension):
-    """Carries on without a library that fails to build."""
+    """Builds each library by itself, and carries on without one that fails."""
 
     def build_extensions(self) -> None:
-        try:
-            super().build_extensions()
-        except Exception as error:  # torch probes the compiler before it builds anything
-            self.leave_out(self.extensions, error)
-
-    def build_extension(self, ext: Extension) -> None:
-        try:
-            super().build_extension(ext)
-        except Exception as error:
-            self.leave_out([ext], error)
-
-    def leave_out(self, extensions: list[Extension], error: Exception) -> None:
-        if os.environ.get("TORCH_SPLITTING_REQUIRE_EXTENSION") == "1":
-            raise error
-        for extension in extensions:
-            self.warn(f"{extension.name} was not built, so plain torch runs in its place: {error}")
-        self.extensions = [extension for extension in self.extensions if extension not in extensions]
+        built = []
+        for extension in list(self.extensions):
+            self.extensions = [extension]
+            try:
+                super().build_extensions()
+                built.append(extension)
+            except Exception as error:  # torch's probes of the compilers raise all sorts
+                if is_set("REQUIRE_EXTENSION"):
+                    raise
+                self.warn(f"{extension.name} was not built, so plain torch runs in its place: {error}")
+                break  # the CUDA library needs the CPU one
+        self.extensions = built
 
 
-cpu = CppExtension(
-    "torch_splitting._kernels_cpu",
-    sorted(glob("csrc/cpu/*.cpp")),
-    include_dirs=[os.path.abspath("csrc")],
-    depends=HEADERS,
-    extra_compile_args={"cxx": CXX_FLAGS},
-    py_limited_api=True,
-)
+STABLE_ABI = "-DTORCH_TARGET_VERSION=0x020a000000000000"
+# Without contraction into fused multiply-adds, every processor rounds as plain torch does.
+# The two -fno-* flags let branches and square roots vectorise; they change no value.
+GCC_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
+CXX_FLAGS = [STABLE_ABI, *(["/O2"] if sys.platform == "win32" else [*GCC_FLAGS, "-fvisibility=hidden"])]
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g1"] * is_set("SANITIZE")
+COMMON = {
+    "depends": sorted(glob("csrc/**/*.h", recursive=True)),
+    "py_limited_api": True,
+}
+
+extensions = [
+    CppExtension(
+        "torch_splitting._kernels_cpu",
+        sorted(glob("csrc/cpu/*.cpp")),
+        extra_compile_args={"cxx": CXX_FLAGS + SANITIZERS},
+        extra_link_args=list(SANITIZERS),
+        include_dirs=[os.path.abspath("csrc")],
+        **COMMON,
+    )
+]
+# A library of its own, because it cannot load beside a torch that has no CUDA.
+if torch.version.cuda and CUDA_HOME and not is_set("NO_CUDA"):
+    if not torch.cuda.is_available():  # no GPU to ask: the oldest supported, which newer ones translate
+        os.environ.setdefault("TORCH_CUDA_ARCH_LIST", "7.5+PTX")
+    extensions.append(
+        CUDAExtension(
+            "torch_splitting._kernels_cuda",
+            ["csrc/cuda/kernels.cu", "csrc/cuda/library.cpp"],
+            extra_compile_args={"cxx": [*CXX_FLAGS, "-DUSE_CUDA"], "nvcc": ["-O3", "--fmad=false"]},
+            include_dirs=[os.path.abspath("csrc")],
+            **COMMON,
+        )
+    )
 
 setup(
-    ext_modules=[cpu],
+    ext_modules=extensions,
     cmdclass={"build_ext": OptionalBuild},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -14,6 +14,7 @@ constexpr int kMaxCoefficients = 12;
 // Every pointer addresses `size` elements, in the same order.
 template <class S>
 struct Operands {
+  using Stored = S;
   using T = Compute<S>;
   static constexpr bool kCompensated = !std::is_same_v<S, T>;
 

@@ -1,9 +1,4 @@
-// A step's arguments, checked and turned into plain data. A device supplies a launcher:
-//
-//   struct Launcher {
-//     template <class S>
-//     static void run(const std::vector<Operands<S>>&, const Recipe<Compute<S>>&, const Step&);
-//   };
+// A step's arguments, checked and turned into plain data for a device to launch.
 #pragma once
 
 #include <array>
@@ -100,8 +95,8 @@ Recipe<T> recipe_of(const Step& step) {
   return recipe;
 }
 
-template <class Launcher, class S>
-void launch_as(const Step& step) {
+template <class S>
+std::vector<Operands<S>> operands_of(const Step& step) {
   using T = Compute<S>;
   std::vector<Operands<S>> all(step.count());
   for (size_t t = 0; t < all.size(); ++t) {
@@ -113,17 +108,17 @@ void launch_as(const Step& step) {
     all[t].weights = static_cast<T*>(data(kWeight, t));
     for (size_t s = 0; s < kMaxStates; ++s) all[t].state[s] = static_cast<T*>(data(kState, s * all.size() + t));
   }
-  Launcher::run(all, recipe_of<T>(step), step);
+  return all;
 }
 
-// Runs a step that has passed `check`, and whose tensors are all walkable.
-template <class Launcher>
-void launch(const Step& step) {
+// Calls f(operands, recipe) in the precision of a step that has passed `check` and is all walkable.
+template <class F>
+void with_operands(const Step& step, F&& f) {
   switch (step.views[kParam][0].format) {
-    case Format::kFloat64: return launch_as<Launcher, double>(step);
-    case Format::kFloat32: return launch_as<Launcher, float>(step);
-    case Format::kBFloat16: return launch_as<Launcher, BFloat16>(step);
-    default: return launch_as<Launcher, Float16>(step);
+    case Format::kFloat64: return f(operands_of<double>(step), recipe_of<double>(step));
+    case Format::kFloat32: return f(operands_of<float>(step), recipe_of<float>(step));
+    case Format::kBFloat16: return f(operands_of<BFloat16>(step), recipe_of<float>(step));
+    default: return f(operands_of<Float16>(step), recipe_of<float>(step));
   }
 }
 

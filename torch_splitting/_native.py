@@ -7,7 +7,8 @@ each device type. Every operator writes into its arguments and returns nothing.
 import functools
 import importlib
 import os
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Sequence
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from types import ModuleType
@@ -21,6 +22,9 @@ DISABLE = "TORCH_SPLITTING_DISABLE_EXTENSION"
 DEVICE_TYPES = ("cpu", "cuda")
 FULL_PRECISION = (torch.float32, torch.float64)
 HALF_PRECISION = (torch.bfloat16, torch.float16)
+
+_verified: set[tuple[torch.device, Hashable]] = set()
+_distrusted: dict[torch.device, str] = {}
 
 
 class Kernel(NamedTuple):
@@ -76,7 +80,37 @@ def why_unsupported(device: torch.device, dtype: torch.dtype) -> str | None:
     """Return None if `Step` takes tensors of this kind, or else the reason."""
     if dtype not in FULL_PRECISION + HALF_PRECISION:
         return f"there are no kernels for {dtype}"
-    return why_inactive(device.type)
+    return why_inactive(device.type) or _distrusted.get(device)
+
+
+def verified(device: torch.device, key: Hashable, trial: Callable[[bool], Sequence[Tensor]]) -> bool:
+    """Whether `trial(fused=True)` gives what `trial(fused=False)` does. Each key is tried once a device.
+
+    If not, this warns, and no kernel is used on that device again.
+    """
+    if (device, key) not in _verified and device not in _distrusted:
+        expected = trial(False)
+        try:
+            torch.testing.assert_close(trial(True), expected, rtol=1e-4, atol=1e-5)
+            _verified.add((device, key))
+        except (AssertionError, RuntimeError) as error:
+            _distrusted[device] = f"the kernels failed their comparison with plain torch on {device}"
+            warnings.warn(
+                f"{_distrusted[device]}, which runs instead. {key}: {error}", RuntimeWarning, stacklevel=2
+            )
+    return device not in _distrusted
+
+
+def samples(device: torch.device, dtype: torch.dtype, seed: int) -> list[Tensor]:
+    """Return tensors for a trial, which reach over several blocks, end in part vectors and are misaligned."""
+    generator = torch.Generator().manual_seed(seed)
+    values = torch.randn(20_011, generator=generator, dtype=torch.float32, device="cpu").to(device, dtype)
+    return list(values.split([17_003, 1, 3_007]))
+
+
+def for_any_shape(kernel: Kernel) -> Kernel:
+    """Return a kernel of the same kind that fits the tensors of a trial."""
+    return kernel._replace(weights=None if kernel.weights is None else torch.tensor(0.5), dim=0)
 
 
 def accepts(x: Tensor, device_types: Sequence[str] = ("cpu",)) -> bool:

@@ -109,22 +109,19 @@ class Sweeper {
   const Recipe<T>& recipe_;
 };
 
-struct Cpu {
-  template <class S>
-  static void run(const std::vector<Operands<S>>& all, const Recipe<Compute<S>>& recipe, const Step& step) {
+}  // namespace
+
+void launch_on_cpu(const Step& step) {
+  with_operands(step, [&](const auto& all, const auto& recipe) {
     parallel_spans(all, [&](size_t t, int64_t begin, int64_t end) {
-      const Sweeper<S> sweeper(all[t], recipe);
+      const Sweeper sweeper(all[t], recipe);
       if (recipe.prox != kGroupLasso) return sweeper.elementwise(begin, end);
       const View& param = step.views[kParam][t];
       const int64_t dim = step.dim < 0 ? step.dim + param.dim : step.dim, groups = param.sizes[dim];
       sweeper.group_lasso(groups, groups == 1 ? all[t].size : param.strides[dim], begin, end);
     });
-  }
-};
-
-}  // namespace
-
-void launch_on_cpu(const Step& step) { launch<Cpu>(step); }
+  });
+}
 
 STABLE_TORCH_LIBRARY_FRAGMENT(torch_splitting, m) {
   m.def(

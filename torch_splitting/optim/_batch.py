@@ -1,7 +1,7 @@
 """Tensors that are updated in one call, by the fused kernel or in plain torch."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -32,7 +32,7 @@ class Batch:
     coefficients: tuple[Any, ...]
     kernel: Kernel
     fused: bool
-    _bound: _native.Step | None = None
+    _bound: _native.Step | None = field(default=None, init=False)
 
     def run(self) -> None:
         """Update the parameters and the state in place."""

@@ -10,7 +10,7 @@ from torch.autograd.graph import increment_version
 
 from torch_splitting import _native, _shards
 from torch_splitting._native import Kernel
-from torch_splitting.optim import _precision
+from torch_splitting.optim import _precision, _self_check
 from torch_splitting.optim._batch import Batch
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._precision import COMPENSATION
@@ -136,7 +136,10 @@ class GroupStep:
             increment_version(params)  # the batch sees only their shards
             grads = list(map(_shards.local, grads, params))
             params, *columns = [list(map(_shards.local, column)) for column in (params, *columns)]
-        return self._batch(params, grads, columns, fused)
+        batch = self._batch(params, grads, columns, fused)
+        if fused and not params[0].is_cpu and not _self_check.passes(batch):
+            batch.fused = self._is_fused(params[0], grads[0].dtype)  # now False, or an error
+        return batch
 
     def _batch(self, params: list[Tensor], grads: list[Tensor], columns: Columns, fused: bool) -> Batch:
         rule, coefficients, _ = self.update

@@ -13,9 +13,20 @@ from torch_splitting.prox.base import Prox
 
 def run(kernel: Kernel, x: Tensor) -> Tensor:
     """Apply a kernel to one tensor, natively where that is possible."""
-    if _native.accepts(x, _native.DEVICE_TYPES) and _native.has_formula(kernel, x.device):
+    native = _native.accepts(x, _native.DEVICE_TYPES) and _native.has_formula(kernel, x.device)
+    if native and (x.is_cpu or passes_self_check(kernel, x)):
         return _native.prox(kernel, x)
     return formulas.evaluate(kernel, x)
+
+
+def passes_self_check(kernel: Kernel, like: Tensor) -> bool:
+    """Whether the stand-alone kernel gives plain torch's result on this device. It is tried once."""
+
+    def trial(fused: bool) -> list[Tensor]:
+        apply = _native.prox if fused else formulas.evaluate
+        return [apply(_native.for_any_shape(kernel), x) for x in _native.samples(like.device, like.dtype, 0)]
+
+    return _native.verified(like.device, (like.dtype, kernel.name), trial)
 
 
 class Fusable(Prox):
