@@ -243,12 +243,7 @@ void check(const char* name, const Tensor& tensor, ScalarType dtype, std::initia
   const auto sizes = tensor.sizes();
   STD_TORCH_CHECK(std::equal(shape.begin(), shape.end(), sizes.begin(), sizes.end()), name,
                   " has the wrong shape");
-  const splitting::View view(tensor);
-  if (dtype == ScalarType::Int) {
-    view.check_memory<const int32_t>(name, nullptr);
-  } else {
-    view.check_memory<const int64_t>(name, nullptr);
-  }
+  splitting::view_of(tensor, name, false);  // checks the storage
 }
 
 // An index that was checked must not be overwritten before it is used.

@@ -53,7 +53,7 @@ void emulate(const char* prox, bool affine) {
   sizes.insert(sizes.end(), {kChunk - 1, kChunk, kChunk + 1, 0, 1023, 1025, 2 * kChunk + 3, 1, 1, 1, kChunk + 2});
   Recipe<T> recipe{0, Proxes<T>::find(prox), {}, {}, affine, T(0.9), T(0.1), T(-0.2)};
   for (int i = 0; i < kMaxCoefficients; ++i) {
-    recipe.rule_coefficients[i] = T(0.3 + 0.05 * i), recipe.prox_coefficients[i] = T(0.8 + 0.1 * i);
+    recipe.rule_coefficients[i] = T(0.3 + 0.05 * i), recipe.prox_coefficients[i] = T(i == 0 ? 0.8 : 0.2 * i);
   }
   const bool weighted = std::string_view(prox) == "weighted_l1";
   Tensors<S> actual(sizes, Rule::kStates, weighted), expected(sizes, Rule::kStates, weighted);
