@@ -132,6 +132,24 @@ def test_separable_data_without_a_penalty_warns_and_separates(backend):
         assert SparseLogisticRegression(0, 0).fit(X, y).score(X, y) == 1
 
 
+def test_heavy_tails_meet_the_optimality_conditions(backend):
+    X, y = problem(300, 20, classes=3, density=1)
+    X = np.exp(4 * X)  # ten orders of magnitude in each column, which CVXPY cannot solve
+    model = SparseLogisticRegression(l1=1e-3, l2=0).fit(X, y)
+    residual = (model.predict_proba(X) - np.eye(3)[y]) / len(y)
+    gradient, used = residual.T @ X, model.coef_ != 0
+    np.testing.assert_allclose(gradient[used], -1e-3 * np.sign(model.coef_[used]), rtol=1e-3)
+    assert np.abs(gradient[~used]).max() <= 1e-3
+    assert np.abs(residual.sum(axis=0)).max() < 1e-7
+
+
+def test_one_separable_class_without_a_penalty_reaches_the_infimum(backend):
+    X, y = problem()
+    far = np.column_stack([np.vstack([X, X[:20]]), np.arange(220) >= 200])
+    model = SparseLogisticRegression(0, 0).fit(far, np.append(y, [2] * 20))
+    assert model.objective_ == pytest.approx(optimum(X, y, 0, 0) * 200 / 220, rel=1e-6)
+
+
 def test_running_out_of_iterations_warns_with_the_gap(backend):
     with pytest.warns(ConvergenceWarning, match="after 2 iterations at a relative duality gap.*max_iter"):
         SparseLogisticRegression(max_iter=2).fit(*problem())

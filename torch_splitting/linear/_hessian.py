@@ -23,16 +23,19 @@ class Hessian:
         point: Where to differentiate.
         working: A mask, columns × outputs.
         damping: The ridge is l2 plus this fraction of the diagonal.
+        caution: How much curvature to credit confident samples with, from 0 to 1.
     """
 
-    def __init__(self, problem: Problem, point: Point, working: ndarray, damping: float) -> None:
+    def __init__(
+        self, problem: Problem, point: Point, working: ndarray, damping: float, caution: float
+    ) -> None:
         design = problem.design
         self.columns = np.flatnonzero(working.any(axis=1))
         self._mask = working[self.columns]
         self._matrix = design.select(self.columns)
         self._transpose = self._matrix.T
         self._cross: ndarray | None
-        self._own, self._cross = problem.loss.curvature(point.residual)
+        self._own, self._cross = problem.loss.curvature(point.margins, caution)
         self.products = self.solves = 0
 
         self.centre = np.zeros(len(self.columns))
@@ -42,9 +45,7 @@ class Hessian:
             self.centre[:-1] = sums[:-1].sum(axis=1) / max(totals.sum(), 1e-300)
             centre = self.centre[:, None]
             diagonal = np.maximum(squares - 2 * centre * sums + centre**2 * totals, 0)
-        # Curvature vanishes where the model is confident, rightly or not. The floor keeps steps finite.
-        floor = point.objective * problem.data.mean_squares[self.columns, None] + 1e-300
-        ridge = problem.for_each_column(problem.l2)[self.columns] + damping * (diagonal + floor)
+        ridge = problem.for_each_column(problem.l2)[self.columns] + damping * diagonal
         self._ridge = (ridge + 1e-14 * squares + 1e-300)[self._mask]
         self.diagonal = diagonal[self._mask] + self._ridge
         self._formed: ndarray | None = None

@@ -21,6 +21,15 @@ def _entropy_of_rest(p: ndarray) -> ndarray:
     return (p - 1) * np.log1p(-np.minimum(p, 1 - 2**-53))
 
 
+def _cautious_odds(lag: ndarray, caution: float) -> ndarray:
+    """Return exp(lag), for lags of 0 or less, but at least caution/(1 + lag²).
+
+    True curvature vanishes so fast that a Newton step cannot see a confident sample before it runs into it.
+    This tail, like a barrier, lets each margin move in proportion to its distance from the boundary.
+    """
+    return np.maximum(np.exp(np.maximum(lag, LOG_TINY)), caution / (1 + lag**2))
+
+
 class Binary:
     """Σ weights[i]·log(1 + exp(∓margin[i])), with one output: the log-odds of label 1."""
 
@@ -53,10 +62,10 @@ class Binary:
         missed = np.bincount(self.labels, self.weights * np.abs(residual[:, 0])) + TINY**2
         return residual * (missed.min() / missed)[self.labels, None]
 
-    def curvature(self, residual: ndarray) -> tuple[ndarray, None]:
+    def curvature(self, margins: ndarray, caution: float) -> tuple[ndarray, None]:
         """Return the second derivative of each sample's weighted loss. See `Multinomial.curvature`."""
-        missed = np.abs(residual)
-        return self.weights[:, None] * missed * (1 - missed), None
+        odds = _cautious_odds(-np.abs(margins), caution)
+        return self.weights[:, None] * odds / (1 + odds) ** 2, None
 
 
 class Multinomial:
@@ -109,13 +118,18 @@ class Multinomial:
             factors[k] = factors[:k] @ flows[:k, k]
         return residual * (factors / factors.max())[self.labels, None]
 
-    def curvature(self, residual: ndarray) -> tuple[ndarray, ndarray]:
+    def curvature(self, margins: ndarray, caution: float) -> tuple[ndarray, ndarray]:
         """Return the diagonal of each sample's weighted Hessian, and a vector c for each sample.
 
-        Off the diagonal, the Hessian is −c·cᵀ.
+        Off the diagonal, the Hessian is −c·cᵀ. It is exact if `caution` is 0: see `_cautious_odds`.
         """
-        probabilities, rest = residual.copy(), 1 - residual
-        probabilities[self._own] = np.maximum(1 + residual[self._own], 0)
-        rest[self._own] = -residual[self._own]
+        best = (self._own[0], margins.argmax(axis=1))
+        odds = _cautious_odds(margins - margins[best][:, None], caution)
+        odds[best] = 0
+        others = odds @ self._ones
+        odds[best] = 1
+        total = 1 + others[:, None]
+        rest = total - odds
+        rest[best] = others
         weights = self.weights[:, None]
-        return weights * probabilities * rest, np.sqrt(weights) * probabilities
+        return weights * odds * rest / total**2, np.sqrt(weights) * odds / total

@@ -110,6 +110,7 @@ class Newton:
         self.problem = problem
         self._l1, self._l2 = problem.for_each_column(problem.l1), problem.for_each_column(problem.l2)
         self._damping = 1e-3
+        self._caution = 0.1
         self._products = 20
 
     def step(self, point: Point, precise: bool) -> Point:
@@ -121,7 +122,7 @@ class Newton:
         if not scores.any():
             return point
         working = self._working_set(weights, scores)
-        hessian = Hessian(problem, point, working, self._damping)
+        hessian = Hessian(problem, point, working, self._damping, self._caution)
         if formed := hessian.cost_of_forming() < self._products:
             hessian.form()
 
@@ -138,14 +139,36 @@ class Newton:
         if problem.design.intercept:
             move[-1] -= hessian.centre @ move[hessian.columns]
 
-        for length in 0.5 ** np.arange(30):
-            trial = problem.at(weights + length * move)
-            if trial.objective <= point.objective * (1 + OBJECTIVE_NOISE) + 0.01 * length * promised:
-                factor = 2 / length if length < 1 else 0.2 if settled else 2
-                self._damping = min(max(self._damping * factor, 1e-13), 1e3)
-                return trial
-        self._damping = min(self._damping * 1e6, 1e3)
-        return point
+        ceiling = point.objective * (1 + OBJECTIVE_NOISE)
+        trial, factor = problem.at(weights + move), 0.1
+        if not trial.objective <= ceiling + 0.01 * promised:
+            length = self._best_length(point, move, promised)
+            trial, factor = problem.at(weights + length * move), min(1 / length, 10)
+        if not trial.objective <= ceiling:
+            trial, factor = point, 1e3
+        self._caution = min(max(self._caution * factor, 1e-20), 1.0)
+        self._damping = min(max(self._damping * (0.2 if settled and trial is not point else 2), 1e-15), 1.0)
+        return trial
+
+    def _best_length(self, point: Point, move: ndarray, promised: float) -> float:
+        """Bisect (0, 1) for where the objective stops falling.
+
+        A step is too long when it runs into a sample that the model was sure of, and so had no curvature.
+        Stopping right there, and not merely short of it, lets the next step see that sample.
+        """
+        loss, matrix = self.problem.loss, self.problem.design.matrix
+        weights, margins, shift = point.weights, point.margins, matrix @ move
+        weighted_shift = loss.weights[:, None] * shift
+        low, high = 0.0, 1.0
+        for _ in range(50):
+            length = (low + high) / 2
+            moved, (_, residual) = weights + length * move, loss.evaluate(margins + length * shift)
+            penalty = self._l1 * np.sign(moved) + self._l2 * moved
+            derivative = np.vdot(residual, weighted_shift) + np.vdot(penalty, move)
+            if 0.1 * promised <= derivative <= 0:
+                return length
+            low, high = (length, high) if derivative < 0 else (low, length)
+        return low or high
 
     def _working_set(self, weights: ndarray, scores: ndarray) -> ndarray:
         """Return the weights in use, and those at zero that most want to move."""

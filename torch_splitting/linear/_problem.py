@@ -31,7 +31,7 @@ class Data:
         if self.design.intercept:
             weights[-1] = margins[:] = self.loss.best_constant()
         loss, residual = self.loss.evaluate(margins)
-        return Point(self, weights, residual, loss)
+        return Point(self, weights, margins, residual, loss)
 
     def gradient(self, residual: ndarray) -> ndarray:
         """Return the gradient of the loss with respect to the weights."""
@@ -48,6 +48,7 @@ class Point:
 
     data: Data
     weights: ndarray
+    margins: ndarray
     residual: ndarray
     objective: float
 
@@ -72,10 +73,11 @@ class Problem:
 
     def at(self, weights: ndarray) -> Point:
         """Evaluate the objective."""
-        loss, residual = self.loss.evaluate(self.design.matrix @ weights)
+        margins = self.design.matrix @ weights
+        loss, residual = self.loss.evaluate(margins)
         w = weights[self.design.penalised]
         penalty = self.l1 * np.abs(w).sum() + self.l2 / 2 * np.vdot(w, w)
-        return Point(self.data, weights, residual, loss + float(penalty))
+        return Point(self.data, weights, margins, residual, loss + float(penalty))
 
     def lower_bound(self, point: Point) -> float:
         """Return the dual objective at a feasible point made from the residual. The optimum is no lower.
@@ -83,17 +85,18 @@ class Problem:
         The dual of a residual r, whose gradient is g, is entropy(r) − Σ max(|g| − l1, 0)²/(2·l2), subject to
         Σr = 0 if there is an intercept. Where l2 is 0 or nearly so, r is shrunk until |g| ≤ l1 instead.
         """
-        residual = self.loss.balance(point.residual) if self.design.intercept else point.residual
-        gradient = self.data.gradient(residual) if self.design.intercept else point.gradient
+        residual = point.residual
+        rounding = ROUNDING * np.sqrt((self.loss.weights @ residual**2).sum())
+        if self.design.intercept and np.abs(self.loss.weights @ residual).max() > rounding:
+            residual = self.loss.balance(residual)
+        gradient = point.gradient if residual is point.residual else self.data.gradient(residual)
         slopes, sizes = (np.abs(array[self.design.penalised]) for array in (gradient, point.weights))
         excess = np.maximum(slopes - self.l1, 0)
         conjugate = float(np.vdot(excess, excess)) / (2 * self.l2) if self.l2 else np.inf
 
         # No arithmetic can bring |g| below its own rounding error, which matters when l1 is about 0.
         # So much excess is let through, and charged at the size of the weight that it multiplies.
-        mean_square = (self.loss.weights @ residual**2).sum()
-        noise = ROUNDING * np.sqrt(self.data.mean_squares[self.design.penalised, None] * mean_square)
-        beyond = excess > noise
+        beyond = excess > rounding * np.sqrt(self.data.mean_squares[self.design.penalised, None])
         factor = self.l1 / slopes[beyond].max() if beyond.any() else 1.0
         charge = float(np.vdot(np.maximum(factor * slopes - self.l1, 0), sizes))
 

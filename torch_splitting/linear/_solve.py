@@ -12,6 +12,7 @@ from torch_splitting.linear._saga import Passes, kernels_for
 
 FIRST_PASSES = 5
 PATIENCE = 40  # Newton steps take over if the passes look like needing more than this many more
+MOST_PASSES = 100
 SMALL = 2000  # elements of a matrix so small that more digits cost next to nothing
 POLISH = 4  # Newton steps that such a problem gets beyond tol, so that its weights are accurate too
 
@@ -98,6 +99,6 @@ class Solver:
             gap = max(1 - self._bound / point.objective, 1e-16)  # unlike `self.gap`, at most 1
             decay = math.log(previous / gap) / burst
             needed = math.log(gap / max(self.tol, 1e-16)) / decay if decay > 0 else math.inf
-            if needed > PATIENCE and self.passes > FIRST_PASSES:
+            if (needed > PATIENCE and self.passes > FIRST_PASSES) or self.passes >= MOST_PASSES:
                 return
             burst, previous = math.ceil(min(max(1.2 * needed, 1), self.passes)), gap
