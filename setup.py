@@ -3,11 +3,14 @@
 A library that cannot be built is left out with a warning, and plain torch runs in its place.
 
     TORCH_SPLITTING_REQUIRE_EXTENSION=1   makes that an error
+    TORCH_SPLITTING_NO_EXTENSION=1        builds nothing
     TORCH_SPLITTING_NO_CUDA=1             skips the CUDA library
     TORCH_SPLITTING_SANITIZE=1            builds the CPU library with AddressSanitizer and UBSan
 """
 
 import os
+import re
+import subprocess
 import sys
 from glob import glob
 
@@ -19,6 +22,15 @@ from torch.utils.cpp_extension import CUDA_HOME, BuildExtension, CppExtension, C
 def is_set(name: str) -> bool:
     """Whether one of the switches above is on."""
     return os.environ.get(f"TORCH_SPLITTING_{name}") == "1"
+
+
+def cuda_library_dirs() -> list[str]:
+    """Ask nvcc where its libraries are. torch guesses wrong when nvcc is a link or a wrapper script."""
+    command = [os.path.join(CUDA_HOME, "bin", "nvcc"), "--dryrun", "-c", "csrc/cuda/kernels.cu"]
+    try:
+        return re.findall(r'"-L([^"]+)"', subprocess.run(command, capture_output=True, text=True).stderr)
+    except OSError:
+        return []
 
 
 class OptionalBuild(BuildExtension):
@@ -69,13 +81,14 @@ if torch.version.cuda and CUDA_HOME and not is_set("NO_CUDA"):
             "torch_splitting._kernels_cuda",
             ["csrc/cuda/kernels.cu", "csrc/cuda/library.cpp"],
             extra_compile_args={"cxx": [*CXX_FLAGS, "-DUSE_CUDA"], "nvcc": ["-O3", "--fmad=false"]},
+            library_dirs=cuda_library_dirs(),
             include_dirs=[os.path.abspath("csrc")],
             **COMMON,
         )
     )
 
 setup(
-    ext_modules=extensions,
+    ext_modules=[] if is_set("NO_EXTENSION") else extensions,
     cmdclass={"build_ext": OptionalBuild},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )
