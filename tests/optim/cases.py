@@ -21,6 +21,10 @@ class Case:
     def build(self, params, **options):
         return self.optimizer(params, **self.options | options)
 
+    @property
+    def needs_closure(self):
+        return not self.uses_gradients or "gradient_at" in self.options or "armijo" in self.options.values()
+
     def __str__(self):
         return self.name
 

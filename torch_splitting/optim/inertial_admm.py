@@ -127,7 +127,7 @@ class InertialADMM(ProximalOptimizer):
         adaptive: bool | str | tuple[str, ...] = False,
         fused: bool | None = None,
         precondition: bool = False,
-        eps: float = 3e-3,
+        eps: float = 1e-2,
         feedback: float = 0,
     ) -> None:
         options = {"lr": lr, "prox": prox, "rho": rho, "inertia": inertia, "mu": mu, "momentum": momentum}

@@ -35,7 +35,8 @@ class ProximalOptimizer(BaseOptimizer):
     def step(self, closure: Closure | None = None) -> Any:
         """Update the parameters that have a gradient, and return the closure's loss if there is one."""
         loss = self._evaluate(closure)
-        _run_traced(self._step_eagerly(torch.compiler.is_compiling()))
+        if batches := self._step_eagerly(torch.compiler.is_compiling()):
+            _run_traced(batches)
         return loss
 
     def _update(self, options: Options) -> Update:
@@ -114,6 +115,6 @@ class ProximalOptimizer(BaseOptimizer):
 
 
 def _run_traced(batches: list[Batch]) -> None:
-    for batch in batches:
-        with torch.no_grad():
+    with torch.no_grad():
+        for batch in batches:
             batch.run_traced()

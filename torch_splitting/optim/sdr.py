@@ -104,7 +104,7 @@ class SDR(ProximalOptimizer):
         gradient_at: Literal["z", "x"] = "z",
         fused: bool | None = None,
         precondition: bool = False,
-        eps: float = 3e-3,
+        eps: float = 1e-2,
         feedback: float = 0,
         lr: float | None = None,
     ) -> None:

@@ -17,7 +17,7 @@ NO_CHANGE = Kernel("identity").affine
 
 def evaluate(kernel: Kernel, x: Values) -> Values:
     """Apply a kernel in plain torch. The result may be `x` itself."""
-    if kernel.affine == NO_CHANGE:
+    if not isinstance(kernel.affine[0], Tensor) and kernel.affine == NO_CHANGE:
         return _apply(kernel, x)
     scale, offset, shift = kernel.affine
     return each(lambda z: z + shift, _apply(kernel, each(lambda v: v * scale + offset, x)))

@@ -1,0 +1,111 @@
+"""Lightning and Accelerate: training, saving and resuming give what a plain loop gives."""
+
+import pytest
+import torch
+from torch import nn
+from torch.optim.lr_scheduler import CosineAnnealingLR
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_splitting as ts
+from tests.optim.cases import assert_identical, closure_for
+from tests.test_monitor import scalars
+
+pytestmark = pytest.mark.xdist_group("trainers")
+
+HALF = ts.TopK(sparsity=0.5, scope="group")
+OPTIMIZERS = {
+    "SDR": lambda model: ts.SDR(ts.param_groups(model, HALF), 0.02, precondition=True, feedback=0.99),
+    "InertialADMM": lambda model: ts.InertialADMM(model.parameters(), 0.2, ts.L1(0.02), adaptive=True),
+    "ProxSGD": lambda model: ts.ProxSGD(model.parameters(), 0.05, ts.L1(0.02), momentum=0.5),
+    "FrankWolfe": lambda model: ts.FrankWolfe(model.parameters(), ts.L2Ball(2.0), lr=0.1),
+    "RSG": lambda model: ts.RSG(model.parameters(), 0.05, ts.L1(0.02), seed=1),
+    "SDR at x": lambda model: ts.SDR(model.parameters(), 0.2, ts.L1(0.02), gradient_at="x"),
+}
+
+
+def problem():
+    torch.manual_seed(0)
+    inputs = torch.randn(64, 6)
+    model = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 1))
+    return model, DataLoader(TensorDataset(inputs, inputs[:, :1]), batch_size=8)
+
+
+def setup(name, model):
+    optimizer = OPTIMIZERS[name](model)
+    ramp = [ts.SparsityScheduler(optimizer, 20)] if name == "SDR" else []
+    return optimizer, [CosineAnnealingLR(optimizer, 32), *ramp]
+
+
+def by_hand(name):
+    model, loader = problem()
+    optimizer, schedulers = setup(name, model)
+    for x, y in [*loader] * 4:
+        optimizer.step(closure_for(optimizer, lambda x=x, y=y: nn.functional.mse_loss(model(x), y)))
+        for scheduler in schedulers:
+            scheduler.step()
+    return model.state_dict()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_lightning(name, tmp_path):
+    import lightning
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.model, self.loader = problem()
+
+        def training_step(self, batch):
+            return nn.functional.mse_loss(self.model(batch[0]), batch[1])
+
+        def configure_optimizers(self):
+            optimizer, schedulers = setup(name, self.model)
+            return [optimizer], [{"scheduler": each, "interval": "step"} for each in schedulers]
+
+        def on_train_start(self):
+            self.monitor = ts.Monitor(
+                self.optimizers(), tmp_path, model=self, every=8, start_step=self.global_step
+            )
+
+    def fit(epochs, **resume):
+        quiet = dict.fromkeys(
+            ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+        )
+        trainer, module = lightning.Trainer(accelerator="cpu", max_epochs=epochs, **quiet), Module()
+        trainer.fit(module, module.loader, **resume)
+        trainer.save_checkpoint(tmp_path / "last.ckpt")
+        module.monitor.close()
+        return module.model
+
+    fit(2)
+    assert_identical(fit(4, ckpt_path=tmp_path / "last.ckpt", weights_only=True).state_dict(), by_hand(name))
+    assert sorted(scalars(tmp_path)["sparsity_by_layer/model.0.weight"]) == [1, 8, 16, 17, 24, 32]
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_accelerate(name, tmp_path):
+    from accelerate import Accelerator
+
+    def fit(resume):
+        accelerator, (model, loader) = Accelerator(cpu=True), problem()
+        optimizer, schedulers = setup(name, model)
+        model, optimizer, loader, *schedulers = accelerator.prepare(model, optimizer, loader, *schedulers)
+        if resume:
+            accelerator.load_state(tmp_path / "state")
+        with ts.Monitor(optimizer, tmp_path / "log", every=16, start_step=16 * resume):
+            for x, y in [*loader] * 2:
+
+                def closure(x=x, y=y):
+                    optimizer.zero_grad()
+                    accelerator.backward(nn.functional.mse_loss(model(x), y))
+
+                optimizer.step(closure) if name == "SDR at x" else (closure(), optimizer.step())
+                for scheduler in schedulers:
+                    scheduler.step()
+        accelerator.save_state(tmp_path / "state")
+        return model
+
+    fit(resume=False)
+    assert_identical(fit(resume=True).state_dict(), by_hand(name))
+    assert sorted(scalars(tmp_path / "log")["sparsity/overall"]) == [1, 16, 17, 32]
