@@ -67,6 +67,8 @@ def _read(root: Path, download: bool) -> tuple[TensorDataset, TensorDataset]:
 
     def part(train: bool) -> TensorDataset:
         data = FashionMNIST(root, train=train, download=download)
+        if len(data.data) != len(data.targets):
+            raise ValueError(f"{len(data.data)} images and {len(data.targets)} labels")
         return TensorDataset(data.data.unsqueeze(1).float().div_(255).sub_(MEAN).div_(STD), data.targets)
 
     return part(True), part(False)

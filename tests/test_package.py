@@ -1,0 +1,99 @@
+"""The command line, the imports and the examples that train networks."""
+
+import gzip
+import os
+import re
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_splitting as ts
+from examples import demo, fashion_data, sparse_network
+from tests.test_monitor import scalars
+from torch_splitting import _native
+from torch_splitting.__main__ import main as report
+
+
+def test_the_report_names_versions_and_back_ends(capsys):
+    report()
+    text = capsys.readouterr().out
+    assert f"torch_splitting {ts.__version__}, torch {torch.__version__}" in text
+    assert ("cpu kernels: active" in text) == (os.environ.get(_native.DISABLE) != "1")
+    assert re.search(r"cuda kernels: (active|not active: \w+)", text)
+
+
+def test_without_the_extension_it_says_why_and_imports_no_extra():
+    code = """
+import sys, torch, torch_splitting as ts, torch_splitting.solvers
+print(ts.backends()["cpu"], {"sklearn", "scipy", "tensorboard", "torchvision", "matplotlib"} & set(sys.modules))
+ts.SDR([torch.ones(1)], fused=True)
+"""
+    environment = os.environ | {_native.DISABLE: "1"}
+    run = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=Path(__file__).parents[1],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert run.stdout == f"{_native.DISABLE}=1 is set set()\n"
+    assert f"fused=True cannot be met: {_native.DISABLE}=1 is set" in run.stderr
+
+
+def test_the_demo_trains_two_sparse_models(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(sys, "argv", ["demo", "--epochs=15", f"--log-dir={tmp_path}"])
+    demo.main()
+    found = re.findall(r"accuracy (\S+)%  sparsity (\S+)%", capsys.readouterr().out)
+    assert len(found) == 2
+    assert all(float(accuracy) > 92 and float(sparsity) > 30 for accuracy, sparsity in found)
+    assert "sparsity/overall" in scalars(tmp_path / "network")
+
+
+@pytest.fixture
+def idx_folder(tmp_path):
+    """Images whose brightest rows give the label. The training files are gzipped, the others not."""
+    pytest.importorskip("torchvision")
+    for name in fashion_data.FILES:
+        values = labels = torch.arange(640 if name.startswith("train") else 50) % 10
+        if "images" in name:
+            values = (255 * (torch.arange(28) // 2 == labels[:, None]))[:, :, None].expand(-1, 28, 28)
+        data = struct.pack(f">{values.dim() + 1}I", 0x800 + values.dim(), *values.shape)
+        data += values.byte().contiguous().numpy().tobytes()
+        if name.startswith("train"):
+            (tmp_path / f"{name}.gz").write_bytes(gzip.compress(data))
+        else:
+            (tmp_path / name).write_bytes(data)
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("option", "shown"),
+    [("--sparsity=0.9", "90.0"), ("--optimizer=admm", "95.0"), ("--l1=1e-3", r"[1-9]\d\.\d")],
+)
+def test_the_network_example(idx_folder, monkeypatch, capsys, option, shown):
+    arguments = [f"--data={idx_folder}", f"--log-dir={idx_folder / 'log'}", "--epochs=12", option]
+    monkeypatch.setattr(sys, "argv", ["sparse_network", *arguments])
+    sparse_network.main()
+    assert re.search(rf"test accuracy 100.0%, sparsity {shown}", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        ("t10k-images-idx3-ubyte", lambda data: data[:999], "cut short or malformed"),
+        ("t10k-labels-idx1-ubyte", lambda data: b"<html>", "cut short or malformed"),
+        ("t10k-labels-idx1-ubyte", lambda data: b"", "cut short or malformed"),
+        ("t10k-labels-idx1-ubyte", lambda data: data[:7] + b"\x02\x00\x01", "50 images and 2 labels"),
+        ("train-images-idx3-ubyte.gz", lambda data: data[:99], "cannot be unpacked"),
+        ("t10k-labels-idx1-ubyte", None, "has neither t10k-labels"),
+    ],
+)
+def test_a_bad_idx_file_gets_a_message(idx_folder, name, damage, message):
+    path = idx_folder / name
+    path.write_bytes(damage(path.read_bytes())) if damage else path.unlink()
+    with pytest.raises(SystemExit, match=message):
+        fashion_data.load(idx_folder)
