@@ -84,9 +84,8 @@ def main() -> None:
                 )
             if args.strategy == "fsdp":
                 model.reshard()  # type: ignore[operator]
-            say(
-                f"epoch {epoch}: accuracy {accuracy:.1%}, sparsity {zeros / sum(w.numel() for w in weights):.1%}"
-            )
+            sparsity = zeros / sum(weight.numel() for weight in weights)
+            say(f"epoch {epoch}: accuracy {accuracy:.1%}, sparsity {sparsity:.1%}")
     dist.destroy_process_group()
 
 

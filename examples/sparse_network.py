@@ -65,11 +65,9 @@ def main() -> None:
                     scheduler.step()
             monitor.log(loss=loss, test_accuracy=fashion_data.accuracy(model, test))
 
-    weights = torch.cat([param.flatten() for param in optimizer.param_groups[0]["params"]])
-    print(ts.sparsity_report(model, test.tensors[0][:1]))
-    print(
-        f"test accuracy {fashion_data.accuracy(model, test):.1%}, sparsity {(weights == 0).float().mean():.1%}"
-    )
+    report = ts.sparsity_report(model, test.tensors[0][:1])
+    print(report)
+    print(f"test accuracy {fashion_data.accuracy(model, test):.1%}, sparsity {report.total.sparsity:.1%}")
     print(f"TensorBoard logs: {args.log_dir}")
 
 

@@ -29,7 +29,8 @@ def test_the_report_names_versions_and_back_ends(capsys):
 def test_without_the_extension_it_says_why_and_imports_no_extra():
     code = """
 import sys, torch, torch_splitting as ts, torch_splitting.solvers
-print(ts.backends()["cpu"], {"sklearn", "scipy", "tensorboard", "torchvision", "matplotlib"} & set(sys.modules))
+extras = {"sklearn", "scipy", "tensorboard", "torchvision", "matplotlib"}
+print(ts.backends()["cpu"], extras & set(sys.modules))
 ts.SDR([torch.ones(1)], fused=True)
 """
     environment = os.environ | {_native.DISABLE: "1"}

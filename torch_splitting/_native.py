@@ -6,6 +6,7 @@ each device type. Every operator writes into its arguments and returns nothing.
 
 import functools
 import importlib
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Hashable, Sequence
@@ -153,13 +154,8 @@ class Step:
         coefficients: tuple[float, ...],
         kernel: Kernel,
     ) -> None:
-        tensors = (
-            params,
-            grads,
-            functools.reduce(list.__add__, states, []),
-            compensations,
-            _weights(kernel, params),
-        )
+        flat_states = list(itertools.chain.from_iterable(states))
+        tensors = params, grads, flat_states, compensations, _weights(kernel, params)
         self._params, self._arguments = params, (*tensors, rule, coefficients, *_formula(kernel))
 
     def bind(self) -> bool:

@@ -1,8 +1,8 @@
 """Compares a GPU kernel with plain torch, once for each device, dtype, rule and prox, before it is used."""
 
 import dataclasses
+import itertools
 
-import torch
 from torch import Tensor
 
 from torch_splitting import _native
@@ -36,5 +36,5 @@ def _trial(batch: Batch, fused: bool) -> list[Tensor]:
         fused=fused,
     )
     trial.run()
-    values = map(_precision.load, trial.params, trial.compensations or [None] * len(trial.params))
+    values = itertools.starmap(_precision.load, itertools.zip_longest(trial.params, trial.compensations))
     return [*values, *(tensor for column in trial.states for tensor in column)]

@@ -130,7 +130,14 @@ class InertialADMM(ProximalOptimizer):
         eps: float = 1e-2,
         feedback: float = 0,
     ) -> None:
-        options = {"lr": lr, "prox": prox, "rho": rho, "inertia": inertia, "mu": mu, "momentum": momentum}
+        options: Options = {
+            "lr": lr,
+            "prox": prox,
+            "rho": rho,
+            "inertia": inertia,
+            "mu": mu,
+            "momentum": momentum,
+        }
         options |= {"weight_decay": weight_decay, "adaptive": adaptive, "fused": fused}
         options |= {"precondition": precondition, "eps": eps, "feedback": feedback}
         progress = {"step": 0, "factors": dict(_adaptation.START), "last_used": dict.fromkeys(ADAPTABLE, 0.0)}
