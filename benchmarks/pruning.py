@@ -1,6 +1,6 @@
 """Accuracy against sparsity on Fashion-MNIST, beside magnitude pruning: python -m benchmarks.pruning.
 
-Each method tries the same number of settings at each sparsity, on 50,000 images, and keeps the one that
+Each method tries eight settings at each sparsity (pruning under SGD, twelve), on 50,000 images, and keeps the one that
 is most accurate on the other 10,000. That one trains on all 60,000 with three new seeds, and only those
 runs meet the test set. Finished runs are kept in --cache, so the benchmark can be interrupted.
 """
@@ -41,26 +41,27 @@ def grid(*axes: list[Settings], **more: list[Any]) -> list[Settings]:
     return [functools.reduce(dict.__or__, parts) for parts in itertools.product(*axes, *named)]
 
 
-CUBIC, EARLY = {"ramp": 0.7, "power": 3}, {"ramp": 0.8, "power": 6}
-AIDED = EARLY | {"precondition": True, "eps": 1e-2}
+RAMPS = [{"ramp": 0.7, "power": 3}, {"ramp": 0.8, "power": 6}]
+AIDED = {"precondition": True, "feedback": 0.998, "momentum": 0.95, "bias_rate": 5}
+SDR_STEPS = [{"lr": 0.02, "decay": 0.08}, {"lr": 0.03, "decay": 0.04}]
+ADMM_STEPS = [{"lr": 0.06, "rho": 50, "decay": 0.08}, {"lr": 0.09, "rho": 33, "decay": 0.04}]
 METHODS = {
     "dense SGD": Method(methods.dense, grid(lr=[0.05, 0.1], decay=[0, 1e-4, 3e-4, 1e-3]), targeted=False),
     "ℓ₁ in the loss, then cut": Method(
         methods.l1_in_loss, grid(lr=[0.05, 0.1], l1=[3e-5, 1e-4, 2e-4, 4e-4]), targeted=False
     ),
-    "gradual pruning": Method(methods.gradual_pruning, grid([CUBIC, EARLY], lr=[0.05, 0.1], decay=[0, 1e-4])),
+    "gradual pruning": Method(
+        methods.gradual_pruning,
+        grid(RAMPS, lr=[0.05, 0.1], decay=[0, 1e-4])
+        # The two settings that helped our optimizers and that SGD can use as well.
+        + grid(RAMPS, lr=[0.05, 0.1], decay=[2e-4], falling_decay=[True], bias_rate=[5]),
+    ),
     "gradual pruning, damped AdamW": Method(
-        methods.gradual_pruning, grid([CUBIC, EARLY], eps=[1e-2], lr=[0.02, 0.04], decay=[0.01, 0.04])
+        methods.gradual_pruning, grid(RAMPS, eps=[1e-2], lr=[0.02, 0.04], decay=[0.01, 0.04])
     ),
-    "SDR": Method(
-        methods.top_k(ts.SDR),
-        grid([AIDED], momentum=[0.95], lr=[0.02, 0.04], decay=[0.03, 0.06], feedback=[0.998, 0.999]),
-    ),
+    "SDR": Method(methods.top_k(ts.SDR), grid([AIDED], RAMPS, SDR_STEPS, falling_decay=[False, True])),
     "InertialADMM": Method(
-        methods.top_k(ts.InertialADMM),
-        grid(
-            [AIDED], rho=[50], momentum=[0.95], lr=[0.03, 0.06], decay=[0.03, 0.06], feedback=[0.998, 0.999]
-        ),
+        methods.top_k(ts.InertialADMM), grid([AIDED], RAMPS, ADMM_STEPS, falling_decay=[False, True])
     ),
 }
 

@@ -93,7 +93,11 @@ def top_k(optimizer_class: type) -> Callable[..., Recipe]:
 
 
 class Run:
-    """One network in training, with cosine decay of the step to 0."""
+    """One network in training, with cosine decay of the step to 0.
+
+    Two settings serve every method: `bias_rate` multiplies the biases' step, and `falling_decay` lowers
+    weight decay with the step.
+    """
 
     def __init__(
         self,
@@ -108,8 +112,17 @@ class Run:
         self.model, self.data = mlp(), data
         self.order = torch.Generator().manual_seed(seed)
         steps = epochs * math.ceil(len(data) / BATCH)
+        bias_rate, falling_decay = settings.pop("bias_rate", 1), settings.pop("falling_decay", False)
         self.recipe = build(self.model, sparsity, steps, **settings)
-        self.cosine = torch.optim.lr_scheduler.CosineAnnealingLR(self.recipe.optimizer, steps)
+        biases = self.recipe.optimizer.param_groups[1]
+        biases["lr"] *= bias_rate
+        if "rho" in biases:  # or it would cap the longer step
+            biases["rho"] /= bias_rate
+        self.schedulers: list[Any] = [
+            torch.optim.lr_scheduler.CosineAnnealingLR(self.recipe.optimizer, steps)
+        ]
+        if falling_decay:
+            self.schedulers.append(ts.WeightDecayScheduler(self.recipe.optimizer))
 
     def epoch(self) -> None:
         inputs, targets = self.data.tensors
@@ -118,5 +131,6 @@ class Run:
             loss = nn.functional.cross_entropy(self.model(inputs.index_select(0, rows)), targets[rows])
             (loss + self.recipe.penalty() if self.recipe.penalty else loss).backward()
             self.recipe.optimizer.step()
-            self.cosine.step()
+            for scheduler in self.schedulers:
+                scheduler.step()
             self.recipe.after_step()

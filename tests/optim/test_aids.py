@@ -18,7 +18,12 @@ COMBINATIONS = [{"precondition": False}, {"feedback": 0}, {}]
 @pytest.mark.parametrize("fused", [None, False])
 def test_follows_the_equations(fused):
     z = torch.randn(15, dtype=torch.float64)
-    dense, square, last, w = z.clone(), torch.zeros_like(z), torch.zeros_like(z), z.clone().requires_grad_()
+    dense, square, last, w = (
+        z.clone(),
+        torch.full_like(z, 0.01),
+        torch.zeros_like(z),
+        z.clone().requires_grad_(),
+    )
     aids = {"precondition": True, "eps": 0.01, "feedback": 0.9}
     optimizer = ts.SDR([w], 0.05, ts.TopK(4), weight_decay=0.1, fused=fused, **aids)
     for _ in range(40):

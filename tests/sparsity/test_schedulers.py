@@ -143,6 +143,25 @@ def test_momentum_ignores_a_warm_up_and_stops_at_the_floor():
         train(model, optimizer, [0], schedulers)
 
 
+@pytest.mark.parametrize("method", [ts.SDR, torch.optim.SGD])
+def test_weight_decay_follows_the_step_down_and_resumes(method):
+    def parts():
+        optimizer = method([torch.ones(1)], lr=0.1, weight_decay=0.04)
+        return optimizer, LambdaLR(optimizer, lambda step: factors[step]), ts.WeightDecayScheduler(optimizer)
+
+    factors = [0.5, 1.0, 0.5, 0.25, 0.0, 0.0]
+    saved = [part.state_dict() for part in parts()]
+    for expected in (0.04, 0.04, 0.02, 0.01, 0.0):
+        for part, state in zip(run := parts(), through_a_file(saved), strict=True):
+            part.load_state_dict(state)
+        assert run[0].param_groups[0]["weight_decay"] == pytest.approx(expected)
+        for part in run:
+            part.step()
+        saved = [part.state_dict() for part in run]
+    with pytest.raises(TypeError, match="weight_decay, which Rprop lacks"):
+        ts.WeightDecayScheduler(torch.optim.Rprop([torch.ones(1)]))
+
+
 @pytest.mark.parametrize(("method", "lr"), [(ts.SDR, 0.1), (ts.InertialADMM, 0.5)])
 def test_rising_momentum_lets_l1_settle_on_zeros(method, lr):
     def irrelevant_nonzeros(rising):

@@ -27,6 +27,7 @@ AID_CHECKS: dict[str, Check] = {
     "feedback": lambda name, value: _checks.fraction(name, value, closed=True),
 }
 _MEMORY = 0.99  # the weight of the past in the mean square, as in torch's RMSprop
+_WARM_UP = 10  # the first root mean square, in units of eps: from 0, the first steps would kill ReLU units
 
 # Sets whose optimality conditions look at one coordinate's gradient at a time, and only at its sign.
 _AXIS_ALIGNED = (Box, NonNegative, LinfBall, TopK, GroupTopK, NMSparsity)
@@ -52,12 +53,13 @@ def check_aids(options: Options) -> Options:
 
 def with_aids(update: Update, options: Options) -> Update:
     """Wrap an update in the aids that a group asks for."""
-    rule, coefficients, prox_step = update
+    rule, coefficients, prox_step, starts_at = update
     if options["feedback"] and options["prox"] is not None:
         rule, coefficients = _feedback(rule), (options["feedback"], *coefficients)
     if options["precondition"]:
         rule, coefficients = _preconditioned(rule), (_MEMORY, 1 - _MEMORY, options["eps"], *coefficients)
-    return Update(rule, coefficients, prox_step)
+        starts_at += (("mean_square", (_WARM_UP * options["eps"]) ** 2),)
+    return Update(rule, coefficients, prox_step, starts_at)
 
 
 def seen_by_rule(state: dict[str, Tensor], options: Options) -> Tensor:

@@ -89,10 +89,9 @@ class GroupStep:
         """Take the step."""
         for batch in self.batches:
             batch.run()
-        if self.prox is not None and self.kernel is None and self.params:
-            params = self.group["params"] if self.prox.joint else self.params
-            compensations = [self.state_of(param).get(COMPENSATION) for param in params]
-            apply_prox_(self.prox, self.update.prox_step, params, compensations)
+        if self.prox is not None and self.kernel is None:
+            active = {param: self.state_of(param).get(COMPENSATION) for param in self.params}
+            apply_prox_(self.prox, self.update.prox_step, self.group["params"], active)
 
     def snapshot(self) -> list[State]:
         """Copy the local shard of each parameter, under "param", and of its state."""
@@ -142,7 +141,7 @@ class GroupStep:
         return batch
 
     def _batch(self, params: list[Tensor], grads: list[Tensor], columns: Columns, fused: bool) -> Batch:
-        rule, coefficients, _ = self.update
+        rule, coefficients, *_ = self.update
         compensations = columns.pop() if len(columns) > len(rule.state) else []
         return Batch(
             params, grads, columns, compensations, rule, coefficients, self.kernel or IDENTITY, fused
@@ -174,6 +173,9 @@ class GroupStep:
         state = {key: old[key] if key in old else _precision.zeros(param) for key in keys}
         for key in set(self.update.rule.starts_at_z) - old.keys():
             state[key].copy_(_precision.load(param, old.get(COMPENSATION)))
+        for key, value in self.update.starts_at:
+            if key not in old:
+                state[key].fill_(value)
         self.new_state[param] = state
         return state
 

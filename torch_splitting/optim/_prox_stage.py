@@ -1,7 +1,7 @@
 """Applies a prox that is not one of the kernels' formulas, after the rule has run."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,16 +12,24 @@ from torch_splitting.optim import _precision
 from torch_splitting.prox import Prox, TopK
 
 
-def apply_prox_(prox: Prox, step: float, params: list[Tensor], compensations: list[Tensor | None]) -> None:
-    """Replace each parameter that has a gradient by its prox. The others take part, but stay as they are."""
-    if not prox.joint and len(params) > 1:  # one at a time, to gather no more than one
-        for param, compensation in zip(params, compensations, strict=True):
-            apply_prox_(prox, step, [param], [compensation])
-        return
+def apply_prox_(prox: Prox, step: float, group: list[Tensor], active: Mapping[Tensor, Tensor | None]) -> None:
+    """Replace the `active` parameters, each mapped to its compensation, by their prox.
 
-    stored = [(_shards.local(p), _shards.local(c)) for p, c in zip(params, compensations, strict=True)]
+    Under a joint operator the rest of the group takes part too, but stays as it is.
+    """
+    if prox.joint and active:
+        _apply_together_(prox, step, group, active)
+    else:
+        for param in active:  # one at a time, to gather no more than one
+            _apply_together_(prox, step, [param], active)
+
+
+def _apply_together_(
+    prox: Prox, step: float, params: list[Tensor], active: Mapping[Tensor, Tensor | None]
+) -> None:
+    stored = [(_shards.local(param), _shards.local(active.get(param))) for param in params]
     values = [_precision.load(*pair) for pair in stored]
-    values = [value.clone() if p.grad is None else value for p, value in zip(params, values, strict=True)]
+    values = [value if p in active else value.clone() for p, value in zip(params, values, strict=True)]
     if type(prox) is TopK:
         if any(map(_shards.is_sharded, params)):
             _keep_largest_sharded_(values, params, prox.keep(sum(param.numel() for param in params)))
@@ -35,7 +43,7 @@ def apply_prox_(prox: Prox, step: float, params: list[Tensor], compensations: li
         results = list(map(_shards.scatter, wholes, params))
 
     for param, (shard, compensation), value, result in zip(params, stored, values, results, strict=True):
-        if param.grad is not None and (result is not value or compensation is not None):
+        if param in active and (result is not value or compensation is not None):
             _precision.store(shard, compensation, result)
 
 

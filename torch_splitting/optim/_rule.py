@@ -27,11 +27,12 @@ class Rule(NamedTuple):
 
 
 class Update(NamedTuple):
-    """One group's step: a rule with its coefficients, and the step size of the prox."""
+    """One group's step: a rule with its coefficients, the step size of the prox, and state to start at a value."""
 
     rule: Rule
     coefficients: tuple[float, ...]
     prox_step: float
+    starts_at: tuple[tuple[str, float], ...] = ()
 
 
 def decayed(grad: Values, decay: float, z: Values) -> Values:

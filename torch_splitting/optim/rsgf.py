@@ -149,8 +149,10 @@ class RSGF(RandomizedOptimizer):
         saved = [(t, t.clone()) for variable in variables for t in variable[:2] if risky and t is not None]
         try:
             loss = self._descend(closure, variables, groups)
-            for group, options in zip(self.param_groups, groups, strict=True):
-                self._apply_prox(group["params"], options, variables)
+            for index, (group, options) in enumerate(zip(self.param_groups, groups, strict=True)):
+                if options["prox"] is not None:
+                    active = {v.param: v.compensation for v in variables if v.group == index}
+                    apply_prox_(options["prox"], self._step_size(options), group["params"], active)
         except BaseException:
             for tensor, value in saved:
                 tensor.copy_(value)
@@ -203,20 +205,6 @@ class RSGF(RandomizedOptimizer):
                 "gradient_norm": math.hypot(*changes) / math.sqrt(len(seeds)) / run["smoothing"]
             }
         return loss
-
-    def _apply_prox(self, params: list[Tensor], options: Options, variables: list[_Variable]) -> None:
-        if options["prox"] is None:
-            return
-        compensations = {variable.param: variable.compensation for variable in variables}
-        params = [param for param in params if options["prox"].joint or param in compensations]
-        aliases = [param.detach() for param in params]
-        for param, alias in zip(params, aliases, strict=True):
-            if param in compensations:  # the prox changes only what has a gradient
-                alias.grad = alias.new_zeros(()).expand_as(alias)
-        if aliases:
-            apply_prox_(
-                options["prox"], self._step_size(options), aliases, list(map(compensations.get, params))
-            )
 
     def _variables(self, groups: list[Options]) -> list[_Variable]:
         variables = []

@@ -58,10 +58,11 @@ def _project_signed(x: Tensor, k: int, radius: float) -> Tensor:
 
 def _signed_vertex(direction: Tensor, k: int, radius: float) -> Tensor:
     flat = direction.flatten()
-    largest = flat.abs().topk(min(k, len(flat)), sorted=False).indices
+    sizes, k = flat.abs(), min(k, len(flat))
+    largest = sizes.argmax(0, keepdim=True) if k == 1 else sizes.topk(k, sorted=False).indices
     chosen = flat[largest]
     vertex = torch.zeros_like(flat).scatter(0, largest, torch.full_like(chosen, radius).copysign(-chosen))
-    return nan_if(chosen.isnan().any(), vertex).view(direction.shape)  # topk ranks NaN first
+    return nan_if(chosen.isnan().any(), vertex).view(direction.shape)  # both rank NaN first
 
 
 @builtin

@@ -3,13 +3,14 @@
 from torch_splitting.sparsity.freeze import freeze_zeros
 from torch_splitting.sparsity.grouping import channel_groups, param_groups
 from torch_splitting.sparsity.report import LayerReport, SparsityReport, sparsity_report
-from torch_splitting.sparsity.schedulers import MomentumScheduler, SparsityScheduler
+from torch_splitting.sparsity.schedulers import MomentumScheduler, SparsityScheduler, WeightDecayScheduler
 
 __all__ = [
     "LayerReport",
     "MomentumScheduler",
     "SparsityReport",
     "SparsityScheduler",
+    "WeightDecayScheduler",
     "channel_groups",
     "freeze_zeros",
     "param_groups",

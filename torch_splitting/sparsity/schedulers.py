@@ -1,4 +1,4 @@
-"""Schedules for the sparsity of a top-k constraint and for momentum.
+"""Schedules for the sparsity of a top-k constraint, for momentum and for weight decay.
 
 Like torch's schedulers, these note what they start from in the parameter groups. So making one anew
 on a half-trained optimizer loses nothing, and the two may be loaded in either order.
@@ -7,7 +7,7 @@ on a half-trained optimizer loses nothing, and the two may be loaded in either o
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -201,7 +201,32 @@ def _top_k(prox: Any) -> Any:
     return prox
 
 
-class MomentumScheduler(_Scheduler):
+class _Follower(_Scheduler):
+    """Sets an option from its first value, and from the share of its highest that the step size has."""
+
+    _option: ClassVar[str]
+
+    @abstractmethod
+    def _follow(self, first: float, share: float) -> float:
+        """Return the option's value while the step size is below its highest."""
+
+    def _origin(self, group: Group) -> tuple[float, float, float]:
+        """Return the option's first value, the group's highest step size and its present one."""
+        first, peak = group.get(f"{self._option}_ramp", (group[self._option], 0.0))
+        return first, max(peak, float(group["lr"])), float(group["lr"])
+
+    def _check_origin(self, index: int, group: Group, origin: tuple[float, float, float]) -> None:
+        first, peak, lr = origin
+        _checks.nonnegative(self._option, first)
+        _checks.nonnegative("lr", min(peak, lr))
+
+    def _write(self, group: Group, origin: tuple[float, float, float]) -> None:
+        first, peak, lr = origin
+        group[f"{self._option}_ramp"] = (first, peak)
+        group[self._option] = first if lr >= peak else self._follow(first, max(lr / peak, 0.0))
+
+
+class MomentumScheduler(_Follower):
     """Raise momentum as the step size falls, so that ℓ₁ and its kin settle on exact zeros.
 
     A weight stays at zero only while its averaged gradient is within the penalty's reach. A falling
@@ -225,6 +250,7 @@ class MomentumScheduler(_Scheduler):
         0.99
     """
 
+    _option = "momentum"
     floor: float
 
     def __init__(self, optimizer: Optimizer, *, floor: float = 0.002) -> None:
@@ -244,17 +270,48 @@ class MomentumScheduler(_Scheduler):
     def _checked(self, floor: float) -> dict[str, Any]:
         return {"floor": _checks.fraction("floor", _checks.positive("floor", floor), closed=True)}
 
-    def _origin(self, group: Group) -> tuple[float, float, float]:
-        """Return a group's first momentum, its highest step size and its present one."""
-        momentum, peak = group.get("momentum_ramp", (group["momentum"], 0.0))
-        return momentum, max(peak, float(group["lr"])), float(group["lr"])
-
     def _check_origin(self, index: int, group: Group, origin: tuple[float, float, float]) -> None:
-        momentum, peak, lr = origin
-        _checks.fraction("momentum", momentum)
-        _checks.nonnegative("lr", min(peak, lr))
+        _checks.fraction("momentum", origin[0])
+        super()._check_origin(index, group, origin)
 
-    def _write(self, group: Group, origin: tuple[float, float, float]) -> None:
-        momentum, peak, lr = origin
-        group["momentum_ramp"] = (momentum, peak)
-        group["momentum"] = momentum if lr >= peak else 1 - (1 - momentum) * max(lr / peak, self.floor)
+    def _follow(self, first: float, share: float) -> float:
+        return 1 - (1 - first) * max(share, self.floor)
+
+
+class WeightDecayScheduler(_Follower):
+    """Lower weight decay in proportion to the step size, for very sparse networks.
+
+    Decay clears the way for pruning early on. Late in a run it only keeps the few weights that are left
+    from growing as large as they need to be. Call `step()` after that of the step size's scheduler.
+
+    Args:
+        optimizer: Any optimizer with a `weight_decay`.
+
+    Example:
+        >>> from torch_splitting import SDR
+        >>> optimizer = SDR([torch.ones(8, requires_grad=True)], gamma=0.5, weight_decay=0.04)
+        >>> scheduler = WeightDecayScheduler(optimizer)
+        >>> optimizer.param_groups[0]["lr"] = 0.125
+        >>> scheduler.step()
+        >>> optimizer.param_groups[0]["weight_decay"]
+        0.01
+    """
+
+    _option = "weight_decay"
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        super().__init__(optimizer)
+        if "weight_decay" not in optimizer.defaults:
+            raise TypeError(
+                f"WeightDecayScheduler needs a weight_decay, which {type(optimizer).__name__} lacks"
+            )
+        self._update()
+
+    def _settings(self) -> dict[str, Any]:
+        return {}
+
+    def _checked(self) -> dict[str, Any]:
+        return {}
+
+    def _follow(self, first: float, share: float) -> float:
+        return first * share
