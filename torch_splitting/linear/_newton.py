@@ -147,7 +147,9 @@ class Newton:
         if not trial.objective <= ceiling:
             trial, factor = point, 1e3
         self._caution = min(max(self._caution * factor, 1e-20), 1.0)
-        self._damping = min(max(self._damping * (0.2 if settled and trial is not point else 2), 1e-15), 1.0)
+        # Far from the optimum, a nearly singular system is not worth the products that it takes.
+        least = 1e-15 + (0 if formed else 0.01 * max(0, 1 - trial.objective / point.objective))
+        self._damping = min(max(self._damping * (0.2 if settled and trial is not point else 2), least), 1.0)
         return trial
 
     def _best_length(self, point: Point, move: ndarray, promised: float) -> float:

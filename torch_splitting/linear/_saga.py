@@ -24,6 +24,7 @@ from torch_splitting.linear._problem import Point, Problem
 
 X, Y, Z, MEAN, STEP, REACH, THRESHOLD, SHRINK = FIELDS = range(8)  # as in csrc/cpu/logistic_saga.cpp
 UPDATES_PER_CALL = 1 << 24  # Python sees Ctrl-C only between calls
+STEP_TIMES_L = 0.4  # below 1/2, where a weight that the prox pins stops being stable
 SAME_SCALE = 100.0  # columns whose mean squares are within this factor of the usual one share its step
 HEAVY_ROW = 1.5  # a row with this many times the mean curvature is visited more than once
 EVEN_PASSES = 3  # passes before the rows that the model is sure of are thinned out
@@ -73,7 +74,7 @@ def _column_scales(problem: Problem, presence: ndarray) -> ndarray:
 class Passes:
     """The state of the method.
 
-    The step is 1/(3L), with L the largest curvature of a visit. A heavy row is split into several light
+    The step is 0.4/L, with L the largest curvature of a visit. A heavy row is split into several light
     visits, so that one outlier does not shorten every step.
 
     Args:
@@ -109,7 +110,7 @@ class Passes:
         self._memory = _tensor(warm * loss.weights[:, None] * start.residual)
         fields[X] = fields[Y] = fields[Z] = start.weights
         fields[MEAN] = start.gradient if warm else 0
-        fields[STEP], fields[REACH] = scales[:, None] / (3 * limit), 0
+        fields[STEP], fields[REACH] = scales[:, None] * (STEP_TIMES_L / limit), 0
         self._visits_left = 0.0
         self._until_focus = 0 if warm else EVEN_PASSES
         if not warm:

@@ -86,19 +86,20 @@ class Solver:
         if self.gap <= self.tol or (kernels := kernels_for(self.problem)) is None:
             return
         passes = Passes(self.problem, self.point, self._warm, kernels, rng)
-        burst, previous = FIRST_PASSES, 1.0
-        while burst := min(burst, self._iterations_left()):
+        burst, gaps = FIRST_PASSES, {0: 1.0}
+        while burst := min(burst, self._iterations_left(), MOST_PASSES - self.passes):
             with np.errstate(over="ignore", invalid="ignore"):
                 point = self.problem.at(passes.run(burst))
             self.passes += burst
-            if not point.objective <= self.point.objective:
-                return
-            self._accept(point)
+            if point.objective <= self.point.objective:
+                self._accept(point)
             if self.gap <= self.tol:
                 return
-            gap = max(1 - self._bound / point.objective, 1e-16)  # unlike `self.gap`, at most 1
-            decay = math.log(previous / gap) / burst
+            gap = gaps[self.passes] = max(1 - self._bound / self.point.objective, 1e-16)  # at most 1
+            # One pass is too noisy to judge by, so look several back.
+            then = max(count for count in gaps if count <= max(0, self.passes - FIRST_PASSES))
+            decay = math.log(gaps[then] / gap) / (self.passes - then)
             needed = math.log(gap / max(self.tol, 1e-16)) / decay if decay > 0 else math.inf
-            if (needed > PATIENCE and self.passes > FIRST_PASSES) or self.passes >= MOST_PASSES:
+            if needed > PATIENCE and self.passes > FIRST_PASSES:
                 return
-            burst, previous = math.ceil(min(max(1.2 * needed, 1), self.passes)), gap
+            burst = math.ceil(min(max(1.2 * needed, 1), self.passes))

@@ -37,7 +37,7 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
     are l1 = l1_ratio/(C·n) and l2 = (1 − l1_ratio)/(C·n), with n the total weight of the samples.
 
     The method is stochastic Douglas-Rachford (Li et al., 2024, doi:10.12677/orf.2024.146516) with the SAGA
-    estimator g: x = y − γg, z = prox(2x − y), y = y + z − x, at γ = 1/(3L) with L found from the data. Where
+    estimator g: x = y − γg, z = prox(2x − y), y = y + z − x, at γ = 0.4/L with L found from the data. Where
     its passes crawl, and without the extension, Newton steps on the active set finish the same problem.
 
     Args:
