@@ -19,6 +19,14 @@ constexpr int64_t kShortestRun = 256;
 template <class S, class Rule, class T = Compute<S>>
 VECTORIZED void sweep_rule(const Operands<S> t, const Rule rule, const ElasticNet<T> prox, int64_t begin,
                            int64_t end) {
+  // With more than a few arrays the processor's own prefetcher falls behind.
+  constexpr int64_t kLine = 64 / sizeof(S), kAhead = 512 / sizeof(T);
+  for (; Rule::kStates > 1 && !t.kCompensated && begin + kAhead + kLine <= end; begin += kLine) {
+    PREFETCH(t.param + begin + kAhead), PREFETCH(t.grad + begin + kAhead);
+    for (int s = 0; s < Rule::kStates; ++s) PREFETCH(t.state[s] + begin + kAhead);
+    INDEPENDENT
+    for (int64_t i = 0; i < kLine; ++i) t.store(begin + i, prox(t.advance(begin + i, rule), T(1)));
+  }
   INDEPENDENT
   for (int64_t i = begin; i < end; ++i) t.store(i, prox(t.advance(i, rule), T(1)));
 }

@@ -15,3 +15,9 @@
 #else
 #define INDEPENDENT
 #endif
+
+#if defined(__GNUC__)
+#define PREFETCH(address) __builtin_prefetch(address)
+#else
+#define PREFETCH(address) void(address)
+#endif
