@@ -23,15 +23,23 @@ def configure(
 ) -> tuple[torch.optim.Optimizer, list[Any]]:
     """Return the optimizer, and the schedulers to step after it."""
     method = {"sdr": ts.SDR, "admm": ts.InertialADMM}[args.optimizer]
+    cosine = torch.optim.lr_scheduler.CosineAnnealingLR
     if args.l1 is not None:
         optimizer = method(ts.param_groups(model, ts.L1(args.l1)), lr=0.5)
-        schedule: Any = ts.MomentumScheduler(optimizer)
+        return optimizer, [cosine(optimizer, steps), ts.MomentumScheduler(optimizer)]
+
+    weights, biases = ts.param_groups(
+        model, ts.TopK(sparsity=args.sparsity, scope="group"), weight_decay=0.04
+    )
+    if method is ts.SDR:
+        groups = [weights | {"lr": 0.03}, biases | {"lr": 0.15}]
     else:
-        groups = ts.param_groups(model, ts.TopK(sparsity=args.sparsity, scope="group"), weight_decay=0.03)
-        options: dict[str, Any] = {"lr": 0.04} if args.optimizer == "sdr" else {"lr": 0.06, "rho": 50.0}
-        optimizer = method(groups, momentum=0.95, precondition=True, feedback=0.998, **options)
-        schedule = ts.SparsityScheduler(optimizer, total_steps=round(0.8 * steps), power=6)
-    return optimizer, [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps), schedule]
+        groups = [weights | {"lr": 0.09, "rho": 33.0}, biases | {"lr": 0.45, "rho": 6.6}]
+    optimizer = method(groups, momentum=0.95, precondition=True, feedback=0.998)
+    if args.sparsity < 0.97:
+        return optimizer, [cosine(optimizer, steps), ts.SparsityScheduler(optimizer, round(0.7 * steps))]
+    ramp = ts.SparsityScheduler(optimizer, round(0.8 * steps), power=6)
+    return optimizer, [cosine(optimizer, steps), ramp, ts.WeightDecayScheduler(optimizer)]
 
 
 def main() -> None:

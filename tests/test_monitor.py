@@ -27,26 +27,28 @@ def test_logs_the_true_figures_every_few_steps(tmp_path):
         train(optimizer, params, 30)
         monitor.log(loss=torch.tensor(0.5, requires_grad=True))
     logged = scalars(tmp_path)
-    assert list(logged["sparsity/overall"]) == [1, 10, 20, 30]
+    assert list(logged["overview/sparsity"]) == [1, 10, 20, 30]
     zeros = [int((param == 0).sum()) for param in params]
     assert 0 < zeros[0] < 20
     assert {tag: values[30] for tag, values in logged.items()} == pytest.approx(
         {
-            "sparsity/overall": sum(zeros) / 25,
+            "overview/sparsity": sum(zeros) / 25,
             "sparsity_by_layer/weight": zeros[0] / 20,
             "sparsity_by_layer/bias": zeros[1] / 5,
-            "regularizer/value": 0.2 * sum(param.abs().sum().item() for param in params),
-            "residual/primal": math.hypot(*((optimizer.state[p]["x"] - p).norm().item() for p in params)),
-            "residual/dual": optimizer.residuals["dual"],
+            "overview/regularizer": 0.2 * sum(param.abs().sum().item() for param in params),
+            "overview/residual_primal": math.hypot(
+                *((optimizer.state[p]["x"] - p).norm().item() for p in params)
+            ),
+            "overview/residual_dual": optimizer.residuals["dual"],
             "settings/lr": 0.2,
             "settings/momentum": 0.9,
             "settings/rho": 2.0,
             "settings/inertia": 0.1,
             "settings/mu": 0.01,
-            "training/loss": 0.5,
+            "overview/loss": 0.5,
         }
     )
-    assert events(tmp_path).Histograms("nonzero_values/weight")[-1].histogram_value.num == 20 - zeros[0]
+    assert events(tmp_path).Histograms("values_nonzero/weight")[-1].histogram_value.num == 20 - zeros[0]
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
@@ -59,7 +61,7 @@ def test_shows_each_optimizers_residuals_and_watches_only_logged_steps(case, tmp
     train(optimizer, params, 2)
     assert watched == [True, False, True, False, False, False]
     assert optimizer.residuals
-    assert {f"residual/{name}" for name in optimizer.residuals} <= scalars(tmp_path).keys()
+    assert {f"overview/residual_{name}" for name in optimizer.residuals} <= scalars(tmp_path).keys()
 
 
 def test_shares_a_writer_resumes_and_takes_a_torch_optimizer(tmp_path):

@@ -51,7 +51,7 @@ def test_the_demo_trains_two_sparse_models(monkeypatch, capsys, tmp_path):
     found = re.findall(r"accuracy (\S+)%  sparsity (\S+)%", capsys.readouterr().out)
     assert len(found) == 2
     assert all(float(accuracy) > 92 and float(sparsity) > 30 for accuracy, sparsity in found)
-    assert "sparsity/overall" in scalars(tmp_path / "network")
+    assert "overview/sparsity" in scalars(tmp_path / "network")
 
 
 @pytest.fixture
@@ -73,7 +73,7 @@ def idx_folder(tmp_path):
 
 @pytest.mark.parametrize(
     ("option", "shown"),
-    [("--sparsity=0.9", "90.0"), ("--optimizer=admm", "95.0"), ("--l1=1e-3", r"[1-9]\d\.\d")],
+    [("--sparsity=0.98", "98.0"), ("--optimizer=admm", "95.0"), ("--l1=1e-3", r"[1-9]\d\.\d")],
 )
 def test_the_network_example(idx_folder, monkeypatch, capsys, option, shown):
     arguments = [f"--data={idx_folder}", f"--log-dir={idx_folder / 'log'}", "--epochs=12", option]

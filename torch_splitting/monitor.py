@@ -1,4 +1,7 @@
-"""Logs an optimizer's progress to TensorBoard."""
+"""Logs an optimizer's progress to TensorBoard.
+
+TensorBoard sorts sections by name, so the tags are chosen to put the overview first and histograms last.
+"""
 
 import math
 import os
@@ -86,7 +89,7 @@ class Monitor:
 
     def log(self, **scalars: float | Tensor) -> None:
         """Log figures of your own, such as the loss, at the current step."""
-        self._write({f"training/{name}": value for name, value in scalars.items()})
+        self._write({f"overview/{name}": value for name, value in scalars.items()})
 
     def close(self) -> None:
         """Detach from the optimizer and write out what is pending. Python's exit does so too."""
@@ -142,9 +145,9 @@ class Monitor:
                 whole = _shards.gather(shard, param)
                 if self.writer is not None:  # the zeros would dwarf everything else
                     values = whole[whole != 0].double().clamp_(-_LAST_BUCKET, _LAST_BUCKET)
-                    self.writer.add_histogram(f"nonzero_values/{name}", values, self.steps)
+                    self.writer.add_histogram(f"values_nonzero/{name}", values, self.steps)
         if params:
-            self._write({"sparsity/overall": sum(zeros.values()) / sum(p.numel() for p in params.values())})
+            self._write({"overview/sparsity": sum(zeros.values()) / sum(p.numel() for p in params.values())})
         self._write({f"sparsity_by_layer/{name}": zeros[name] / p.numel() for name, p in params.items()})
         if broken and not self._warned:
             self._warned = True
@@ -161,9 +164,9 @@ class Monitor:
             suffix = f"/group{g}" if len(optimizer.param_groups) > 1 else ""
             self._write({f"settings/{name}{suffix}": value for name, value in settings.items()})
         if isinstance(optimizer, BaseOptimizer):
-            self._write({f"residual/{name}": value for name, value in optimizer.residuals.items()})
+            self._write({f"overview/residual_{name}": value for name, value in optimizer.residuals.items()})
             if not math.isnan(value := optimizer.regularizer_value()):  # a plain function has none
-                self._write({"regularizer/value": value})
+                self._write({"overview/regularizer": value})
 
     def _write(self, scalars: dict[str, Any]) -> None:
         if self.writer is not None:

@@ -80,7 +80,7 @@ def test_the_monitor_logs_the_gap():
     with ts.Monitor(optimizer, writer):
         x.grad = torch.tensor([3.0, -1.0])
         optimizer.step()
-    assert (writer["residual/gap"], writer["settings/step_size"]) == (6.0, 1.0)
+    assert (writer["overview/residual_gap"], writer["settings/step_size"]) == (6.0, 1.0)
 
 
 @every_optimizer

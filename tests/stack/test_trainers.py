@@ -108,4 +108,4 @@ def test_accelerate(name, tmp_path):
 
     fit(resume=False)
     assert_identical(fit(resume=True).state_dict(), by_hand(name))
-    assert sorted(scalars(tmp_path / "log")["sparsity/overall"]) == [1, 16, 17, 32]
+    assert sorted(scalars(tmp_path / "log")["overview/sparsity"]) == [1, 16, 17, 32]
