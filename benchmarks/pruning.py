@@ -1,8 +1,8 @@
 """Accuracy against sparsity on Fashion-MNIST, beside magnitude pruning: python -m benchmarks.pruning.
 
-Each method tries eight settings at each sparsity (pruning under SGD, twelve), on 50,000 images, and keeps the one that
-is most accurate on the other 10,000. That one trains on all 60,000 with three new seeds, and only those
-runs meet the test set. Finished runs are kept in --cache, so the benchmark can be interrupted.
+Each method tries eight settings at each sparsity (pruning under SGD, twelve) on 50,000 images, and keeps
+the one that is most accurate on the other 10,000. That one trains on all 60,000 with three new seeds, and
+only those runs meet the test set. Finished runs are kept in --cache, so the benchmark can be interrupted.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The time of a whole training run under a global top-k, beside dense SGD: python -m benchmarks.training_time.
+"""The time of a training run under a global top-k, beside dense SGD: python -m benchmarks.training_time.
 
 Batches come straight from memory, with no DataLoader to hide the optimizer behind. The runs take turns,
 an epoch at a time.

@@ -27,7 +27,7 @@ class Rule(NamedTuple):
 
 
 class Update(NamedTuple):
-    """One group's step: a rule with its coefficients, the step size of the prox, and state to start at a value."""
+    """One group's step: a rule, its coefficients, the step size of the prox, and first values for state."""
 
     rule: Rule
     coefficients: tuple[float, ...]
