@@ -64,7 +64,7 @@ def total(parts: Sequence[Tensor], likes: Sequence[Any]) -> Tensor:
         split = tuple(not p.is_replicate() for p in like.placements) if is_sharded(like) else ()
         key = (part.device, like.device_mesh if split else None, split)
         sums[key] = sums[key] + part if key in sums else part
-    result: Any = torch.tensor(0)
+    result: Any = torch.tensor(0, device="cpu")
     for (_, mesh, split), part in sums.items():
         if any(split):
             module = _dtensor_module()

@@ -26,6 +26,15 @@ Format format_of(DLDataType type) {
   return type.bits == 64 ? Format::kFloat64 : type.bits == 32 ? Format::kFloat32 : Format::kFloat16;
 }
 
+// The imaginary part of a conjugate is negated lazily, which DLPack does not show. With more than one
+// element it has gaps, and is declined for those.
+bool is_negated(PyObject* tensor) {
+  PyObject* answer = PyObject_CallMethod(tensor, "is_neg", nullptr);
+  const bool negated = answer != Py_False;
+  Py_XDECREF(answer);
+  return negated;
+}
+
 bool read_views(PyObject* list, std::vector<View>& views) {
   views.reserve(PyList_Size(list));
   for (Py_ssize_t i = 0, size = PyList_Size(list); i < size; ++i) {
@@ -35,6 +44,7 @@ bool read_views(PyObject* list, std::vector<View>& views) {
     if (describe(item, &t) != 0 || t.device.device_type != kDLCPU || (t.ndim > 0 && !t.strides)) return false;
     void* data = t.data ? static_cast<char*>(t.data) + t.byte_offset : nullptr;
     views.push_back({data, t.ndim, t.shape, t.strides, format_of(t.dtype), kDLCPU, 0});
+    if (views.back().numel() == 1 && is_negated(item)) return false;
   }
   return true;
 }

@@ -132,9 +132,18 @@ def test_bad_options_are_refused_by_name_and_value(case, name, value):
 
 
 @every_case
-def test_complex_parameters_are_refused(case):
-    with pytest.raises(TypeError, match="complex"):
-        case.build([torch.zeros(3, dtype=torch.complex64, requires_grad=True)])
+@pytest.mark.parametrize(
+    ("param", "message"),
+    [
+        (torch.zeros(3, dtype=torch.complex64), "complex"),
+        (torch.zeros(3, dtype=torch.float8_e5m2), "16 bits"),
+        (torch.zeros(3).to_sparse(), "dense"),
+        (torch.zeros(1).expand(3), "expanded"),
+    ],
+)
+def test_parameters_that_cannot_be_updated_are_refused(case, param, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        case.build([param])
 
 
 @every_case

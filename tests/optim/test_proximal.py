@@ -185,3 +185,28 @@ def test_state_never_turns_denormal(case, fused):
         optimizer.step(closure_for(optimizer, lambda: 0 * loss_of(params)))
         for tensor in optimizer.state[params[0]].values():
             assert not ((tensor != 0) & (tensor.abs() < torch.finfo().tiny)).any()
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_lazily_negated_gradient_keeps_its_sign(size):
+    param = torch.zeros(size)
+    param.grad = torch.full((size,), 2j).conj().imag
+    ts.ProxSGD([param], lr=1.0).step()
+    assert param.tolist() == [2.0] * size
+
+
+@every_case
+def test_the_default_device_does_not_matter(case):
+    params, optimizer = run(case)
+    optimizer.watch = True
+    with torch.device("meta"):
+        optimizer.step(lambda: None)
+    assert all(param.is_cpu for param in params)
+    assert all(map(math.isfinite, optimizer.residuals.values()))
+
+
+def test_a_lazy_module_gets_its_parameters_after_the_optimizer():
+    model = torch.nn.LazyLinear(3)
+    optimizer = ts.SDR(model.parameters(), prox=ts.L1(10.0))
+    optimizer.step(closure_for(optimizer, lambda: model(torch.ones(4)).sum()))
+    assert_identical(model.weight.detach(), torch.zeros(3, 4))

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_splitting import _checks, _shards
@@ -56,9 +57,7 @@ class BaseOptimizer(Optimizer):
         super().add_param_group(group)
         self.param_groups.pop()
         for param in group["params"]:
-            _checks.floating("params", param)
-            if param.layout is not torch.strided:
-                raise TypeError(f"params must be dense tensors, got layout {param.layout}")
+            _check_param(param)
         if len(set(group["params"])) < len(group["params"]):
             raise ValueError("params lists the same tensor twice")
         self._check_group(group)
@@ -156,6 +155,17 @@ class BaseOptimizer(Optimizer):
             return None
         with torch.enable_grad():
             return closure()
+
+
+def _check_param(param: Tensor) -> None:
+    if _checks.floating("params", param).dtype.itemsize < 2:
+        raise TypeError(f"params must have at least 16 bits, got dtype {param.dtype}")
+    if param.layout is not torch.strided:
+        raise TypeError(f"params must be dense tensors, got layout {param.layout}")
+    if is_lazy(param) or not param.numel():
+        return
+    if any(size > 1 and stride == 0 for size, stride in zip(param.shape, param.stride(), strict=True)):
+        raise ValueError(f"params must not be expanded, got strides {param.stride()}: clone the tensor")
 
 
 def _value(operator: Prox, params: list[Tensor]) -> float:

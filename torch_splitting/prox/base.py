@@ -59,7 +59,9 @@ class Prox(ABC):
 
     def value_group(self, xs: Sequence[Tensor]) -> Tensor:
         """Return h of a parameter group. A joint operator overrides this."""
-        return sum((self.value(x).cpu().double() for x in xs), torch.zeros((), dtype=torch.float64))
+        return sum(
+            (self.value(x).cpu().double() for x in xs), torch.zeros((), dtype=torch.float64, device="cpu")
+        )
 
     def check(self, x: Tensor) -> None:  # noqa: B027
         """Raise `ValueError` if the operator cannot act on a tensor of this shape."""
