@@ -126,7 +126,7 @@ def plot(scores: dict[tuple[str, float], list[float]], path: Path) -> None:
         (line,) = axes.plot(kept, runs.mean(1), style, markersize=4, label=name)
         axes.fill_between(kept, runs.amin(1), runs.amax(1), color=line.get_color(), alpha=0.12, linewidth=0)
     axes.set(
-        xscale="log", xlabel="weights that are exactly zero", ylabel="test accuracy, %", ylim=(86.5, 90.3)
+        xscale="log", xlabel="weights that are exactly zero", ylabel="test accuracy, %", ylim=(85.6, 90.2)
     )
     axes.set_xticks([1 - level for level in LEVELS], [f"{level:.0%}" for level in LEVELS])
     axes.invert_xaxis()

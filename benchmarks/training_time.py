@@ -5,7 +5,6 @@ an epoch at a time.
 """
 
 import argparse
-import statistics
 import time
 
 import torch
@@ -39,21 +38,16 @@ def main() -> None:
         name: methods.Run(build, train, args.sparsity, 0, args.epochs, **s)
         for name, (build, s) in RIVALS.items()
     }
-    times: dict[str, list[float]] = {name: [] for name in runs}
+    times = dict.fromkeys(runs, 0.0)
     for _ in range(args.epochs):
         for name, run in runs.items():
             start = time.perf_counter()
             run.epoch()
-            times[name].append(time.perf_counter() - start)
+            times[name] += time.perf_counter() - start
 
-    dense, rows = times["dense SGD, fused"], []
-    for name, seconds in times.items():
-        median = statistics.median(own / other for own, other in zip(seconds, dense, strict=True))
-        zeros = ts.sparsity_report(runs[name].model).total.zero_weights
-        rows.append(
-            [name, f"{sum(seconds):.1f}", f"{sum(seconds) / sum(dense):.2f}", f"{median:.2f}", f"{zeros:,}"]
-        )
-    print(markdown_table(["method", "seconds", "÷ dense", "÷ dense, median epoch", "zeros of 266,200"], rows))
+    dense = times["dense SGD, fused"]
+    rows = [[name, f"{seconds:.1f}", f"{seconds / dense:.2f}"] for name, seconds in times.items()]
+    print(markdown_table(["method", "seconds", "÷ dense"], rows))
 
 
 if __name__ == "__main__":

@@ -28,16 +28,12 @@ def configure(
         optimizer = method(ts.param_groups(model, ts.L1(args.l1)), lr=0.5)
         return optimizer, [cosine(optimizer, steps), ts.MomentumScheduler(optimizer)]
 
-    weights, biases = ts.param_groups(
-        model, ts.TopK(sparsity=args.sparsity, scope="group"), weight_decay=0.04
-    )
+    weights, biases = ts.param_groups(model, ts.TopK(sparsity=args.sparsity, scope="group"))
     if method is ts.SDR:
-        groups = [weights | {"lr": 0.03}, biases | {"lr": 0.15}]
+        groups = [weights | {"lr": 0.03, "weight_decay": 0.04}, biases | {"lr": 0.15}]
     else:
-        groups = [weights | {"lr": 0.09, "rho": 33.0}, biases | {"lr": 0.45, "rho": 6.6}]
+        groups = [weights | {"lr": 0.06, "rho": 50, "weight_decay": 0.08}, biases | {"lr": 0.3, "rho": 10}]
     optimizer = method(groups, momentum=0.95, precondition=True, feedback=0.998)
-    if args.sparsity < 0.97:
-        return optimizer, [cosine(optimizer, steps), ts.SparsityScheduler(optimizer, round(0.7 * steps))]
     ramp = ts.SparsityScheduler(optimizer, round(0.8 * steps), power=6)
     return optimizer, [cosine(optimizer, steps), ramp, ts.WeightDecayScheduler(optimizer)]
 

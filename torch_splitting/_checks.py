@@ -13,6 +13,8 @@ T = TypeVar("T")
 
 def real(name: str, value: Any) -> float:
     """Return a number, or a tensor of one element, as a float. It may be infinite but not NaN."""
+    if type(value) is int:
+        return float(value)
     if type(value) is not float:
         scalar = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
         if isinstance(scalar, bool) or not isinstance(scalar, numbers.Real):

@@ -19,9 +19,9 @@ constexpr int64_t kShortestRun = 256;
 template <class S, class Rule, class T = Compute<S>>
 VECTORIZED void sweep_rule(const Operands<S> t, const Rule rule, const ElasticNet<T> prox, int64_t begin,
                            int64_t end) {
-  // With more than a few arrays the processor's own prefetcher falls behind.
+  // With three arrays or more, the processor's own prefetcher falls behind.
   constexpr int64_t kLine = 64 / sizeof(S), kAhead = 512 / sizeof(T);
-  for (; Rule::kStates > 1 && !t.kCompensated && begin + kAhead + kLine <= end; begin += kLine) {
+  for (; Rule::kStates > 0 && !t.kCompensated && begin + kAhead + kLine <= end; begin += kLine) {
     PREFETCH(t.param + begin + kAhead), PREFETCH(t.grad + begin + kAhead);
     for (int s = 0; s < Rule::kStates; ++s) PREFETCH(t.state[s] + begin + kAhead);
     INDEPENDENT

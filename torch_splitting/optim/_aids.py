@@ -35,6 +35,8 @@ _AXIS_ALIGNED = (Box, NonNegative, LinfBall, TopK, GroupTopK, NMSparsity)
 
 def check_aids(options: Options) -> Options:
     """Refuse an aid that would change the solution, given the group's prox."""
+    if not (options["precondition"] or options["feedback"]):
+        return options
     prox = options["prox"]
     while isinstance(prox, Tied | FixedSupport):  # they say where another operator acts
         prox = prox.inner

@@ -1,5 +1,6 @@
 """One parameter group's part in a step: checked in full when it is made, and only then run."""
 
+import operator
 from collections.abc import Mapping
 from types import NoneType
 from typing import Any
@@ -93,6 +94,14 @@ class GroupStep:
             active = {param: self.state_of(param).get(COMPENSATION) for param in self.params}
             apply_prox_(self.prox, self.update.prox_step, self.group["params"], active)
 
+    def set_aside_for_tracing(self) -> list[Batch]:
+        """Remove and return the batches that `torch.compile` can improve on."""
+        if self.kernel is None:
+            return []
+        plain = [batch.for_tracing() for batch in self.batches if not batch.fused]
+        self.batches = [batch for batch in self.batches if batch.fused]
+        return plain
+
     def snapshot(self) -> list[State]:
         """Copy the local shard of each parameter, under "param", and of its state."""
         return [{key: tensor.clone() for key, tensor in live.items()} for live in self.tensors()]
@@ -161,7 +170,9 @@ class GroupStep:
         """Return the state, one list for each key, or None if some of it has yet to be made."""
         if not (keys := self._keys(params[0])):
             return []
-        states: list[Any] = list(map(self._saved_state.get, params))
+        saved = self._saved_state  # a tensor's hash is Python code, so one group reads it in order instead
+        in_order = len(saved) == len(params) and all(map(operator.is_, saved, params))
+        states: list[Any] = list(saved.values() if in_order else map(saved.get, params))
         try:
             return [[state[key] for state in states] for key in keys] if len(states[0]) == len(keys) else None
         except (KeyError, TypeError):

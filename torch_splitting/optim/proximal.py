@@ -73,26 +73,18 @@ class ProximalOptimizer(BaseOptimizer):
         steps = [GroupStep(group, options, self._update(options), self.state) for group, options in groups]
         watched = [step for step in steps if self.watch or self._needs_residuals(step.options)]
         snapshots = {step: step.snapshot() for step in steps if step.runs_user_code or step in watched}
-
-        # Only user code can fail from here on, so it goes first, and is undone if it does.
-        risky = [step for step in steps if step.runs_user_code]
-        try:
-            for step in risky:
-                step.run()
-        except BaseException:
-            for step in risky:
-                step.restore(snapshots[step])
-            raise
-        traced = []
+        if snapshots:
+            _run_user_code(snapshots)
+        traced: list[Batch] = []
         for step in steps:
-            if compiling and step.kernel is not None and step not in watched:
-                traced += [batch.for_tracing() for batch in step.batches if not batch.fused]
-                step.batches = [batch for batch in step.batches if batch.fused]
+            if compiling and step not in watched:
+                traced += step.set_aside_for_tracing()
             if not step.runs_user_code:
                 step.run()
-            self.state.update(step.new_state)
+            if step.new_state:
+                self.state.update(step.new_state)
 
-        measured = {step: self._measure(step, snapshots[step]) for step in watched}
+        measured = {step: self._measure(step, snapshots[step]) for step in watched} if watched else {}
         if self.watch:
             names = dict.fromkeys(name for norms in measured.values() for name in norms if name[0] != "_")
             self.residuals = {n: math.hypot(*(norms.get(n, 0) for norms in measured.values())) for n in names}
@@ -112,6 +104,18 @@ class ProximalOptimizer(BaseOptimizer):
         if not squares:
             return {}
         return dict(zip(residuals, _shards.total(squares, step.params).sqrt().tolist(), strict=True))
+
+
+def _run_user_code(snapshots: dict[GroupStep, list[State]]) -> None:
+    """Run the groups whose prox is user code. Nothing else can fail, so they go first, and can be undone."""
+    risky = [step for step in snapshots if step.runs_user_code]
+    try:
+        for step in risky:
+            step.run()
+    except BaseException:
+        for step in risky:
+            step.restore(snapshots[step])
+        raise
 
 
 def _run_traced(batches: list[Batch]) -> None:

@@ -151,14 +151,14 @@ class SDR(ProximalOptimizer):
     @torch._disable_dynamo
     def _evaluate(self, closure: Closure | None) -> Any:
         groups = [group for group in self.param_groups if group["gradient_at"] == "x"]
+        if not groups:
+            return super()._evaluate(closure)
         # torch.distributed.checkpoint creates the state by a first step of size 0, with no closure.
-        if groups and closure is None and (self.state or any(self._options(g)["lr"] for g in groups)):
+        if closure is None and (self.state or any(self._options(g)["lr"] for g in groups)):
             raise ValueError('gradient_at="x" needs step(closure), to take the gradient at x')
         moved = [
             p for group in groups for p in group["params"] if p.requires_grad and "x" in self.state.get(p, ())
         ]
-        if not moved:
-            return super()._evaluate(closure)
         with torch.no_grad():
             zs = [param.clone() for param in moved]
             try:
