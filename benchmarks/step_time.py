@@ -108,7 +108,7 @@ def variants(rounds: int) -> list[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
-    parser.add_argument("--rounds", type=int, default=31)
+    parser.add_argument("--rounds", type=int, default=61)
     args = parser.parse_args()
     rows = []
     for name, threads in itertools.product(MODELS, args.threads):
