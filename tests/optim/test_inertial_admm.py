@@ -85,11 +85,12 @@ def test_a_nonconvex_penalty_ends_at_a_stationary_point():
     assert grad[~kept].abs().max() <= 0.2
 
 
-def test_works_on_minibatches_at_its_defaults():
+@pytest.mark.parametrize("options", [{}, {"rho": 1e3, "adaptive": True}], ids=["defaults", "adaptive"])
+def test_works_on_minibatches(options):
     inputs = torch.randn(2000, 20)
     labels = (inputs[:, :3].sum(1) > 0).float()
     w = torch.zeros(20, requires_grad=True)
-    optimizer = InertialADMM([w], prox=L1(0.03))
+    optimizer = InertialADMM([w], prox=L1(0.03), **options)
     for rows in torch.randint(2000, (400, 64)):
         optimizer.zero_grad()
         torch.nn.functional.binary_cross_entropy_with_logits(inputs[rows] @ w, labels[rows]).backward()

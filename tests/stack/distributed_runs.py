@@ -112,10 +112,12 @@ def main(rank, folder):
     with torch.profiler.profile() as profiler:
         train(model, RUNS["SDR"](model), range(1), rows)
     results["kernel calls"] = [event.name for event in profiler.events()].count("torch_splitting::step")
-    try:
-        ts.RSGF(model.parameters(), lr=0.1)
-    except (TypeError, ValueError) as error:
-        results["refusal"] = str(error)
+    loader = torch.utils.data.DataLoader(torch.zeros(4, 4))
+    for kind, arguments in ((ts.RSGF, (model.parameters(), 0.1)), (ts.SVRG, (model, model, loader))):
+        try:
+            kind(*arguments)
+        except (TypeError, ValueError) as error:
+            results["refusal", kind.__name__] = str(error)
     torch.save(results, folder / f"results{rank}.pt")
     dist.destroy_process_group()
 

@@ -92,7 +92,8 @@ def test_shards_run_fused(results):
 
 
 def test_what_cannot_be_global_is_refused_by_name(results):
-    assert "RSGF" in results[0]["refusal"]
+    assert "RSGF does not take DTensor" in results[0]["refusal", "RSGF"]
+    assert "FSDP" in results[0]["refusal", "SVRG"]
 
 
 @pytest.mark.parametrize("strategy", ["ddp", "fsdp"])

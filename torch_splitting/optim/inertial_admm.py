@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -11,6 +12,7 @@ from torch_splitting._tensor_list import Values
 from torch_splitting.optim import _adaptation, _precision
 from torch_splitting.optim._adaptation import ADAPTABLE
 from torch_splitting.optim._aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
+from torch_splitting.optim._batch import Batch
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._group_step import State
 from torch_splitting.optim._rule import Rule, Update, decayed, flush
@@ -163,6 +165,11 @@ class InertialADMM(ProximalOptimizer):
         averaging = lr * damping, options["weight_decay"], beta, 1 - beta
         splitting = options["inertia"] * damping, lr * rho * damping, options["rescale"], rho / (rho + mu)
         return with_aids(Update(RULE, averaging + splitting, 1 / (rho + mu)), options)
+
+    @torch._disable_dynamo
+    def _step_eagerly(self, compiling: bool) -> list[Batch]:
+        # An adaptive run measures some steps eagerly, and the switch would recompile the others.
+        return super()._step_eagerly(compiling and not any(group["adaptive"] for group in self.param_groups))
 
     def _residuals(self, options: Options, old: State, new: State) -> dict[str, Tensor]:
         z, last = seen_by_rule(new, options), seen_by_rule(old, options)

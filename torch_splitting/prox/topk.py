@@ -91,10 +91,12 @@ def keep_largest_(xs: Sequence[Tensor], k: int) -> None:
     sizes = torch.cat([x.detach().flatten().to(xs[0].device, dtype) for x in xs]).abs_()
     if k >= len(sizes):
         return
-    least = sizes.kthvalue(len(sizes) - k + 1).values if k else math.inf
-    above, tied = ~(sizes <= least), sizes == least
-    dropped = ~(above | (tied & (tied.cumsum(0) <= k - above.sum())))
-    if k:  # NaN ranks highest, so it is the cut only when it fills all k places
-        dropped |= torch.as_tensor(least).isnan() & ~sizes.isnan()
+    if k == 0:
+        dropped = ~sizes.isnan()
+    else:
+        least = sizes.kthvalue(len(sizes) - k + 1).values
+        above, tied = ~(sizes <= least), sizes == least
+        dropped = ~(above | (tied & (tied.cumsum(0) <= k - above.sum())))
+        dropped |= least.isnan() & ~sizes.isnan()  # NaN ranks highest, so it then fills all k places
     for x, mask in zip(xs, dropped.split([x.numel() for x in xs]), strict=True):
         x.masked_fill_(mask.view(x.shape).to(x.device), 0)
