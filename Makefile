@@ -36,7 +36,7 @@ sanitize: $(VENV)/.test
 	cp -r README.md LICENSE setup.py setup.cfg pyproject.toml conftest.py csrc examples tests torch_splitting build/sanitize
 	cd build/sanitize && TORCH_SPLITTING_SANITIZE=1 TORCH_SPLITTING_NO_CUDA=1 TORCH_SPLITTING_REQUIRE_EXTENSION=1 \
 		$(BUILD) --force
-	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 \
+	cd build/sanitize && TORCH_SPLITTING_NO_CUDA=1 ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		$(BIN)/python -m pytest -q --capture=sys -m extension tests/kernels tests/prox tests/linear tests/optim/test_proximal.py
 

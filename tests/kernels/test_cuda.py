@@ -1,5 +1,6 @@
 """The CUDA kernels: what can be shown without a GPU, and then what needs one."""
 
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -42,6 +43,7 @@ def batch_of(case, dtype=torch.float32, **options):
 
 
 @pytest.mark.skipif(not (torch.version.cuda and shutil.which("nvcc")), reason="needs nvcc and a CUDA torch")
+@pytest.mark.skipif(os.environ.get("TORCH_SPLITTING_NO_CUDA") == "1", reason="left out on purpose")
 def test_the_library_is_built_and_loads():
     assert _native.why_inactive("cuda") is None
     for name in ("step", "prox", "soft_threshold"):

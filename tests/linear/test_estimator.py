@@ -1,6 +1,7 @@
 """The interface: inputs, weights, warm starts, paths, export and refusals."""
 
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -224,7 +225,16 @@ def test_a_refused_fit_keeps_the_old_model():
     assert model.score(X, Y) == fit().score(X, Y)
 
 
+@pytest.fixture
+def foreground():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 @pytest.mark.extension
+@pytest.mark.usefixtures("foreground")
 def test_ctrl_c_stops_the_passes_and_keeps_the_old_model(monkeypatch):
     model = fit(max_iter=10**6)
     monkeypatch.setattr("torch_splitting.linear._solve.FIRST_PASSES", 10**6)
