@@ -4,6 +4,7 @@ torchrun --standalone --nproc-per-node=2 -m examples.distributed --strategy fsdp
 """
 
 import argparse
+import gc
 import os
 from pathlib import Path
 from typing import Any
@@ -28,21 +29,7 @@ def say(text: str) -> None:
         print(text, flush=True)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--strategy", choices=["ddp", "fsdp"], default="fsdp")
-    parser.add_argument("--epochs", type=int, default=10)
-    parser.add_argument(
-        "--out", type=Path, default=Path("runs/distributed"), help="for logs and the checkpoint"
-    )
-    args = parser.parse_args()
-    if "LOCAL_RANK" not in os.environ:
-        parser.error("start it with torchrun, as --help shows")
-    device = torch.device("cpu")
-    if torch.cuda.is_available():
-        torch.cuda.set_device(device := torch.device("cuda", int(os.environ["LOCAL_RANK"])))
-    dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
-
+def run(args: argparse.Namespace, device: torch.device) -> None:
     torch.manual_seed(0)
     train, test = digits()
     sampler: DistributedSampler[Any] = DistributedSampler(train)
@@ -86,6 +73,24 @@ def main() -> None:
                 model.reshard()  # type: ignore[operator]
             sparsity = zeros / sum(weight.numel() for weight in weights)
             say(f"epoch {epoch}: accuracy {accuracy:.1%}, sparsity {sparsity:.1%}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--strategy", choices=["ddp", "fsdp"], default="fsdp")
+    parser.add_argument("--epochs", type=int, default=10)
+    parser.add_argument(
+        "--out", type=Path, default=Path("runs/distributed"), help="for logs and the checkpoint"
+    )
+    args = parser.parse_args()
+    if "LOCAL_RANK" not in os.environ:
+        parser.error("start it with torchrun, as --help shows")
+    device = torch.device("cpu")
+    if torch.cuda.is_available():
+        torch.cuda.set_device(device := torch.device("cuda", int(os.environ["LOCAL_RANK"])))
+    dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
+    run(args, device)
+    gc.collect()  # a DDP model that outlives its process group can deadlock gloo as it is freed
     dist.destroy_process_group()
 
 

@@ -1,6 +1,7 @@
 """One of the two processes of `test_distributed.py`: python -m tests.estimators.ddp_worker RANK FOLDER."""
 
 import datetime
+import gc
 import sys
 from pathlib import Path
 
@@ -104,4 +105,5 @@ if __name__ == "__main__":
     results |= {case.__name__: case(rank) for case in (uneven_shards, batch_norm, refusals)}
     torch.save(results, folder / f"{rank}.pt")
     dist.barrier()
+    gc.collect()  # free the DDP models first, or gloo can deadlock
     dist.destroy_process_group()

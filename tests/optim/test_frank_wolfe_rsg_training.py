@@ -1,6 +1,7 @@
 """FrankWolfe, RSG and RSGF with schedulers, the monitor, distributed checkpoints and several processes."""
 
 import copy
+import gc
 import os
 import subprocess
 import sys
@@ -139,6 +140,7 @@ def worker(store, rank):
                 run(name, fully_shard(network(), mesh=mesh))
         else:
             assert_close(run(name, fully_shard(network(), mesh=mesh), rows), alone[name])
+    gc.collect()  # free the DDP models first, or gloo can deadlock
     dist.destroy_process_group()
 
 

@@ -1,5 +1,6 @@
 """Training runs that one process or two can do. As a script, it is one of the two."""
 
+import gc
 import itertools
 import sys
 from pathlib import Path
@@ -119,6 +120,7 @@ def main(rank, folder):
         except (TypeError, ValueError) as error:
             results["refusal", kind.__name__] = str(error)
     torch.save(results, folder / f"results{rank}.pt")
+    gc.collect()  # free the DDP models first, or gloo can deadlock
     dist.destroy_process_group()
 
 

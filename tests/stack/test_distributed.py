@@ -109,7 +109,7 @@ def test_the_torchrun_example_saves_and_resumes_in_one_process(strategy, tmp_pat
         ]
         command = [*launcher, f"--nproc-per-node={processes}", *example]
         return subprocess.run(
-            command, cwd=ROOT, env=LOOPBACK, stdout=subprocess.PIPE, text=True, check=True
+            command, cwd=ROOT, env=LOOPBACK, stdout=subprocess.PIPE, text=True, check=True, timeout=180
         ).stdout
 
     assert "epoch 2" in torchrun(2, epochs=2)
