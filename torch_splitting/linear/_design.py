@@ -26,7 +26,8 @@ def column_squares(matrix: Any, weights: ndarray) -> ndarray:
     """Return (matrix²)ᵀ·weights, with the square taken element by element."""
     if sparse.issparse(matrix):
         return with_values(matrix, matrix.data**2).T @ weights
-    return sum((matrix[rows] ** 2).T @ weights[rows] for rows in row_blocks(matrix))
+    nothing = np.zeros((matrix.shape[1], *weights.shape[1:]))
+    return sum(((matrix[rows] ** 2).T @ weights[rows] for rows in row_blocks(matrix)), start=nothing)
 
 
 def _near_means(sample: ndarray) -> ndarray:
