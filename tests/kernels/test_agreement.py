@@ -11,6 +11,7 @@ from torch.profiler import profile
 
 import torch_splitting as ts
 from tests.optim.cases import PROXIMAL
+from torch_splitting.optim import _tiles
 from torch_splitting.prox import formulas
 
 pytestmark = pytest.mark.extension
@@ -95,6 +96,16 @@ def test_threads_may_split_a_tensor_anywhere(prox, layout):
     specs = [(shape, layout, layout) for shape in ([3, 5], [0, 2], [61, 129, 3, 3], [7, 5003], [9001, 2])]
     with threads(3):
         assert_agree(PROXIMAL[0], prox, torch.float32, specs)
+
+
+@pytest.mark.parametrize("prox", [*EXACT[1:4], *EXACT[-2:], ts.GroupLasso(2.0, dim=-1)], ids=repr)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("layouts", [("contiguous",) * 2, ("channels_last", "gaps"), ("reversed", "offset")])
+def test_plain_torch_may_slice_and_join_tensors(prox, dtype, layouts, monkeypatch):
+    monkeypatch.setattr(_tiles, "ELEMENTS_CPU", 64)
+    sizes = [3], [2, 5], [0, 2], [301], [4, 4], [1], [1, 200], [9, 2, 3, 3], [15], [2, 2, 2, 2], [7], [5]
+    for case in PROXIMAL:
+        assert_agree(case, prox, dtype, [(shape, *layouts) for shape in sizes])
 
 
 @pytest.mark.parametrize("prox", EXACT[1:-1] + CLOSE, ids=repr)

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch.profiler import profile
 
 import torch_splitting as ts
 from tests.optim.cases import (
@@ -210,3 +211,14 @@ def test_a_lazy_module_gets_its_parameters_after_the_optimizer():
     optimizer = ts.SDR(model.parameters(), prox=ts.L1(10.0))
     optimizer.step(closure_for(optimizer, lambda: model(torch.ones(4)).sum()))
     assert_identical(model.weight.detach(), torch.zeros(3, 4))
+
+
+@every_case
+def test_plain_torch_makes_no_temporary_as_large_as_a_large_parameter(case):
+    param = torch.randn(600, 500)
+    param.grad = torch.randn_like(param)
+    optimizer = case.build([param], prox=ts.L1(0.1), fused=False)
+    optimizer.step(lambda: None)
+    with profile(profile_memory=True) as profiler:
+        optimizer.step(lambda: None)
+    assert 0 < max(event.self_cpu_memory_usage for event in profiler.events()) < param.nbytes / 4

@@ -1,6 +1,5 @@
 """Tensors that are updated in one call, by the fused kernel or in plain torch."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,12 +11,8 @@ from torch_splitting._native import Kernel
 from torch_splitting._tensor_list import TensorList
 from torch_splitting.optim import _precision
 from torch_splitting.optim._rule import Rule
+from torch_splitting.optim._tiles import tiles
 from torch_splitting.prox import formulas
-
-# Plain torch makes temporaries as large as the tensors of one call. These bound them, on the CPU so
-# that they stay in cache.
-_PLAIN_ELEMENTS_CPU = 1 << 16
-_PLAIN_ELEMENTS_ELSEWHERE = 1 << 25
 
 
 @dataclass(slots=True)
@@ -39,8 +34,7 @@ class Batch:
         if self.fused:
             (self._bound or self._native_step()).run()
         else:
-            for part in self._parts():
-                self._run_foreach(part)
+            self._run_plain()
 
     def bind(self) -> bool:
         """Have the CPU kernel check the tensors, and return whether it takes them as they are."""
@@ -74,24 +68,16 @@ class Batch:
             for old, new in zip(state, advanced, strict=True):
                 old.copy_(new)
 
-    def _parts(self) -> Iterator[slice]:
-        limit = _PLAIN_ELEMENTS_CPU if self.params[0].is_cpu else _PLAIN_ELEMENTS_ELSEWHERE
-        start = elements = 0
-        for end, param in enumerate(self.params, 1):
-            elements += param.numel()
-            if elements >= limit or end == len(self.params):
-                yield slice(start, end)
-                start, elements = end, 0
-
-    def _run_foreach(self, part: slice) -> None:
-        params, compensations = self.params[part], self.compensations[part]
-        z = TensorList(params) + TensorList(compensations) if compensations else TensorList(params)
-        grads = TensorList([grad.to(z.tensors[0].dtype) for grad in self.grads[part]])
-        state = [TensorList(column[part]) for column in self.states]
-        point, *advanced = self.rule.function(z, grads, *state, *self.coefficients)
-        z = formulas.evaluate(self.kernel, point)
-        torch._foreach_copy_(params, z.tensors)
-        if compensations:
-            torch._foreach_copy_(compensations, (z - TensorList(params)).tensors)
-        for old, new in zip(state, advanced, strict=True):
-            torch._foreach_copy_(old.tensors, new.tensors)
+    def _run_plain(self) -> None:
+        columns = [self.params, self.grads, *self.states, *filter(None, [self.compensations])]
+        recut = self.params[0].is_cpu and formulas.ignores_position(self.kernel)
+        for tile in tiles(columns, recut):
+            params, grads, *state = map(tile.read, range(len(columns)))
+            z = params + state.pop() if self.compensations else params
+            grads = TensorList([grad.to(z.tensors[0].dtype) for grad in grads.tensors])
+            point, *advanced = self.rule.function(z, grads, *state, *self.coefficients)
+            tile.write(0, z := formulas.evaluate(self.kernel, point))
+            if self.compensations:
+                advanced.append(z - tile.read(0))
+            for column, values in enumerate(advanced, 2):
+                tile.write(column, values)

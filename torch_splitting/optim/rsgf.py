@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -26,6 +27,7 @@ from torch_splitting.optim._randomized import (
     derive_seed,
     optional,
 )
+from torch_splitting.optim._tiles import slices
 from torch_splitting.optim.base import Check, Closure, Options
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS
 from torch_splitting.prox._builtin import is_builtin
@@ -274,12 +276,4 @@ def _shift(variables: Sequence[_Variable], seed: int, amounts: Sequence[float]) 
 
 def _chunks(param: Tensor, compensation: Tensor | None) -> Iterator[tuple[Tensor, Tensor | None]]:
     limit = _CHUNK_CPU if param.is_cpu else _CHUNK_ELSEWHERE
-    if param.numel() <= limit:
-        yield param, compensation
-        return
-    rows = max(1, limit * len(param) // param.numel())
-    for start in range(0, len(param), rows):
-        yield (
-            param[start : start + rows],
-            None if compensation is None else compensation[start : start + rows],
-        )
+    return zip_longest(slices(param, limit), () if compensation is None else slices(compensation, limit))

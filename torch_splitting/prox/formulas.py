@@ -23,6 +23,11 @@ def evaluate(kernel: Kernel, x: Values) -> Values:
     return each(lambda z: z + shift, _apply(kernel, each(lambda v: v * scale + offset, x)))
 
 
+def ignores_position(kernel: Kernel) -> bool:
+    """Whether a kernel treats every element alike, so that its argument may be cut up or joined."""
+    return kernel.weights is None and kernel.name != "group_lasso"
+
+
 def _apply(kernel: Kernel, x: Values) -> Values:
     if kernel.name in _ON_LISTS:
         return _ON_LISTS[kernel.name](x, *kernel.coefficients)
