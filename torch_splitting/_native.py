@@ -197,6 +197,13 @@ def keep_largest_(tensors: Sequence[Tensor], k: int) -> None:
     increment_version(tensors)
 
 
+def least_squares(matrix: Tensor, x: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Ax − b and Aᵀ(Ax − b), in one pass over a contiguous matrix that `accepts` has passed."""
+    misfit, gradient = torch.empty_like(b), torch.empty_like(x)
+    torch.ops.torch_splitting.least_squares.default(matrix, x, b, misfit, gradient)
+    return misfit, gradient
+
+
 def _formula(kernel: Kernel) -> tuple[str, Sequence[float], Sequence[float], int]:
     if kernel.name == "identity":
         return "elastic_net", (0.0, 1.0), kernel.affine, kernel.dim

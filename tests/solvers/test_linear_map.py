@@ -28,10 +28,22 @@ def test_every_form_acts_as_the_matrix(form):
     A = as_linear_map("A", FORMS[form](matrix), x)
     torch.testing.assert_close(A.check(x), matrix @ x)
     torch.testing.assert_close(A.adjoint(y), matrix.T @ y)
+    torch.testing.assert_close(A.misfit(x, y), (matrix @ x - y, matrix.T @ (matrix @ x - y)))
     assert A.domain(y).shape == x.shape
     assert A.norm(x) == pytest.approx(torch.linalg.matrix_norm(matrix, 2).item())
     with pytest.raises(ValueError, match=r"does not fit.*\(7,\)"):
         A.check(y)
+
+
+@pytest.mark.extension
+@pytest.mark.parametrize("problems", [(), (2,)])
+def test_a_large_matrix_gives_its_misfit_in_one_pass(problems):
+    matrix, x, b = (torch.randn(shape).double() for shape in [(600, 500), (500, *problems), (600, *problems)])
+    A = as_linear_map("A", matrix)
+    assert A.one_pass
+    assert not as_linear_map("A", matrix.T).one_pass
+    torch.testing.assert_close(A.misfit(x, b), (matrix @ x - b, matrix.T @ (matrix @ x - b)))
+    torch.testing.assert_close(A.misfit(x), (matrix @ x, matrix.T @ (matrix @ x)))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

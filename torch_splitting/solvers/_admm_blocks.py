@@ -185,7 +185,7 @@ class QuadraticBlock(Block):
     def _solve(self, rhs: Tensor, rho: float) -> Tensor:
         M, K = self._h.A, self.K
         return conjugate_gradient(
-            lambda w: M.adjoint(M(w)).add(K.adjoint(K(w)), alpha=rho), rhs, INNER_FACTOR, self._limit
+            lambda w: M.misfit(w)[1].add(K.misfit(w)[1], alpha=rho), rhs, INNER_FACTOR, self._limit
         )
 
 
@@ -239,11 +239,13 @@ class RidgeBlock(QuadraticBlock):
     def update(self, t: Tensor, rho: float) -> None:
         M, anchor = self._h.A, t if self._factor == -1 else t / -self._factor
         self._ridge = rho * self._factor**2
-        if self._wide:
-            self._dual = self._divide(self._h.b - M(anchor))
+        if self._flat:
+            (misfit, gradient), divisor = M.misfit(anchor, self._h.b), -(self._h.probe.mean + self._ridge)
+            self._dual, self._move = misfit / divisor, gradient / divisor
+        elif self._wide:
+            excess = self._vectors.T @ (self._h.b - M(anchor))
+            self._dual = self._vectors @ (excess / (self._values + self._ridge))
             self._move = M.adjoint(self._dual)
-        elif self._flat:
-            self._move = self._divide(M.adjoint(self._h.b - M(anchor)))
         else:
             downhill = self._pull - self._values * (self._vectors.T @ anchor)
             self._move = self._vectors @ (downhill / (self._values + self._ridge))
@@ -256,11 +258,6 @@ class RidgeBlock(QuadraticBlock):
 
     def verify(self) -> Tensor:
         return self._h.evaluate(self.point)[1]
-
-    def _divide(self, w: Tensor) -> Tensor:
-        if self._flat:
-            return w / (self._h.probe.mean + self._ridge)
-        return self._vectors @ (self._vectors.T @ w / (self._values + self._ridge))
 
 
 def quadratic_block(h: LeastSquares, K: LinearMap, start: Tensor) -> QuadraticBlock:

@@ -113,6 +113,9 @@ def _offer(problem: Problem, run: Iteration, tol: float) -> Iterator[Point]:
     before = math.inf
     while True:
         run.step()
+        if problem.f.A.one_pass:
+            yield problem.offer_evaluated(run.z.point, *problem.f.evaluate(run.z.point))
+            continue
         point = problem.offer(run.z.point, problem.f.A(run.z.point))
         # The bound costs a product with Aᵀ, and cannot close the gap while the objective still moves.
         if abs(point.objective - before) <= 10 * tol * point.objective or run.k % 10 == 0:

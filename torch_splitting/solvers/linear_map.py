@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_splitting import _checks
+from torch_splitting import _checks, _native
 
 
 class LinearMap:
@@ -28,6 +28,8 @@ class LinearMap:
         >>> round(difference.norm(torch.zeros(3)), 3)
         1.732
     """
+
+    one_pass = False  # whether `misfit` costs little more than one product
 
     def __init__(
         self,
@@ -48,6 +50,11 @@ class LinearMap:
 
     def __repr__(self) -> str:
         return "a matrix-free map"
+
+    def misfit(self, x: Tensor, b: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return Ax − b and Aᵀ(Ax − b). None stands for b = 0."""
+        misfit = self.forward(x) if b is None else self.forward(x) - b
+        return misfit, self.adjoint(misfit)
 
     def check(self, x: Tensor, name: str = "A") -> Tensor:
         """Return Ax, or raise `ValueError` if the map does not fit `x` or its adjoint is wrong."""
@@ -124,9 +131,21 @@ class Matrix(LinearMap):
                 self.matrix, transpose = matrix.to_sparse_csr(), matrix.to_sparse_coo().t().to_sparse_csr()
         self.transpose = transpose
         super().__init__(self.matrix.matmul, transpose.matmul)
+        # One pass gains where the matrix is too large for the cache, and a row is neither that nor short.
+        self.one_pass = (
+            _native.accepts(matrix)
+            and matrix.is_contiguous()
+            and matrix.nbytes >= 2**21
+            and 128 <= matrix.shape[1] <= 2**15
+        )
 
     def __repr__(self) -> str:
         return f"a matrix of shape {tuple(self.matrix.shape)}"
+
+    def misfit(self, x: Tensor, b: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if self.one_pass and x.dim() == 1:
+            return _native.least_squares(self.matrix, x, x.new_zeros(len(self.matrix)) if b is None else b)
+        return super().misfit(x, b)
 
     def check(self, x: Tensor, name: str = "A") -> Tensor:
         if x.dim() not in (1, 2) or len(x) != self.matrix.shape[1]:

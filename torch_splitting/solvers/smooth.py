@@ -53,8 +53,8 @@ class LeastSquares:
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         """Return f(x) and its gradient."""
-        misfit = self.A(x) - self.b
-        return dot(misfit, misfit) / 2, self.A.adjoint(misfit)
+        misfit, gradient = self.A.misfit(x, self.b)
+        return dot(misfit, misfit) / 2, gradient
 
     @functools.cached_property
     def probe(self) -> Probe:
