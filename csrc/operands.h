@@ -9,7 +9,7 @@
 namespace splitting {
 
 constexpr int kMaxStates = 6;
-constexpr int kMaxCoefficients = 12;
+constexpr int kMaxCoefficients = 13;
 
 // Every pointer addresses `size` elements, in the same order.
 template <class S>

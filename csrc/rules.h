@@ -112,16 +112,16 @@ struct Preconditioned : Rule<3 + Inner::kCoefficients, 1 + Inner::kStates, Inner
   }
 };
 
-// Gives another rule back a share of what the last prox took away.
+// Gives another rule back a share of what the last prox took away, and scales a zero's gradient.
 template <class T, class Inner>
-struct Feedback : Rule<1 + Inner::kCoefficients, 1 + Inner::kStates, Inner> {
+struct Feedback : Rule<2 + Inner::kCoefficients, 1 + Inner::kStates, Inner> {
   static constexpr const char* kName = "feedback ";
-  T share;
+  T share, regrowth;
   Inner inner;
-  HOST_DEVICE explicit Feedback(const T* c) : share(c[0]), inner(c + 1) {}
+  HOST_DEVICE explicit Feedback(const T* c) : share(c[0]), regrowth(c[1]), inner(c + 2) {}
   HOST_DEVICE T operator()(T z, T grad, T* state) const {
     T& dense = state[0];
-    dense = flush(inner(z + share * (dense - z), grad, state + 1));
+    dense = flush(inner(z + share * (dense - z), grad * (z == 0 ? regrowth : T(1)), state + 1));
     return dense;
   }
 };

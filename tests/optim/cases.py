@@ -34,8 +34,8 @@ BAD = (("lr", -0.1), ("lr", float("nan")), ("lr", "fast"), ("momentum", 1.0), ("
 BAD += (("prox", 3), ("fused", "yes"))
 
 HALF = ts.TopK(sparsity=0.5, scope="group")
-AIDS = {"precondition": True, "feedback": 0.99, "weight_decay": 0.01}
-BAD_AIDS = (("precondition", "rms"), ("eps", 0.0), ("feedback", 1.5))
+AIDS = {"precondition": True, "feedback": 0.99, "regrowth": 0.5, "weight_decay": 0.01}
+BAD_AIDS = (("precondition", "rms"), ("eps", 0.0), ("feedback", 1.5), ("regrowth", 0.0), ("regrowth", 2.0))
 
 PROXIMAL = [
     Case("SDR", ts.SDR, {"lr": 0.2, "prox": NET, "weight_decay": 0.01}, (*BAD, ("gradient_at", "y"))),

@@ -27,7 +27,9 @@ RUNS = {
     "rows": lambda m: ts.SDR(ts.param_groups(m, ts.GroupLasso(0.3)), 0.2),
     "columns": lambda m: ts.SDR(ts.param_groups(m, ts.GroupLasso(0.3, dim=1)), 0.2),
     "top-k": lambda m: ts.SDR(m.parameters(), 0.2, ts.TopK(3)),
-    "global top-k": lambda m: ts.SDR(m.parameters(), 0.02, GLOBAL, precondition=True, feedback=0.99),
+    "global top-k": lambda m: ts.SDR(
+        m.parameters(), 0.02, GLOBAL, precondition=True, feedback=0.99, regrowth=0.5
+    ),
     "global top-k, ADMM": lambda m: ts.InertialADMM(m.parameters(), 0.2, GLOBAL),
     "nuclear": lambda m: ts.SDR(ts.param_groups(m, ts.Nuclear(0.1)), 0.2),
     "weighted": lambda m: ts.SDR([m[0].weight], 0.2, ts.WeightedL1(torch.arange(20.0).view(5, 4) / 200)),

@@ -5,7 +5,7 @@ import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
 import torch_splitting as ts
-from tests.optim.cases import AIDED, CASES, PROXIMAL, closure_for, loss_of, make_params
+from tests.optim.cases import AIDED, CASES, NET, PROXIMAL, closure_for, loss_of, make_params
 
 
 @pytest.fixture(autouse=True)
@@ -55,8 +55,9 @@ def test_the_plain_path_is_one_graph(case, prox):
     assert counter.frame_count == 1
 
 
-def test_inductor_compiles_the_plain_path_under_a_monitor(tmp_path):
-    torch.testing.assert_close(run(PROXIMAL[0], "inductor", tmp_path, fused=False), run(PROXIMAL[0]))
+@pytest.mark.parametrize(("case", "prox"), [(PROXIMAL[0], NET), (AIDED[0], ts.Box(0.0, 0.2))], ids=str)
+def test_inductor_compiles_the_plain_path_under_a_monitor(case, prox, tmp_path):
+    torch.testing.assert_close(run(case, "inductor", tmp_path, prox=prox, fused=False), run(case, prox=prox))
 
 
 def test_a_compiled_model_trains_alike():

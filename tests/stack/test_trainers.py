@@ -1,5 +1,7 @@
 """Lightning and Accelerate: training, saving and resuming give what a plain loop gives."""
 
+import functools
+
 import pytest
 import torch
 from torch import nn
@@ -19,6 +21,7 @@ OPTIMIZERS = {
     "ProxSGD": lambda model: ts.ProxSGD(model.parameters(), 0.05, ts.L1(0.02), momentum=0.5),
     "FrankWolfe": lambda model: ts.FrankWolfe(model.parameters(), ts.L2Ball(2.0), lr=0.1),
     "RSG": lambda model: ts.RSG(model.parameters(), 0.05, ts.L1(0.02), seed=1),
+    "RSGF": lambda model: ts.RSGF(model.parameters(), 0.01, ts.L1(0.02), seed=1),
     "SDR at x": lambda model: ts.SDR(model.parameters(), 0.2, ts.L1(0.02), gradient_at="x"),
 }
 
@@ -28,6 +31,10 @@ def problem():
     inputs = torch.randn(64, 6)
     model = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 1))
     return model, DataLoader(TensorDataset(inputs, inputs[:, :1]), batch_size=8)
+
+
+def loss_of(model, x, y):
+    return nn.functional.mse_loss(model(x), y)
 
 
 def setup(name, model):
@@ -40,7 +47,8 @@ def by_hand(name):
     model, loader = problem()
     optimizer, schedulers = setup(name, model)
     for x, y in [*loader] * 4:
-        optimizer.step(closure_for(optimizer, lambda x=x, y=y: nn.functional.mse_loss(model(x), y)))
+        loss = functools.partial(loss_of, model, x, y)
+        optimizer.step(loss if name == "RSGF" else closure_for(optimizer, loss))
         for scheduler in schedulers:
             scheduler.step()
     return model.state_dict()
@@ -55,9 +63,13 @@ def test_lightning(name, tmp_path):
         def __init__(self):
             super().__init__()
             self.model, self.loader = problem()
+            self.automatic_optimization = name != "RSGF"
 
         def training_step(self, batch):
-            return nn.functional.mse_loss(self.model(batch[0]), batch[1])
+            if self.automatic_optimization:
+                return loss_of(self.model, *batch)
+            self.optimizers().step(lambda: loss_of(self.model, *batch))
+            return self.lr_schedulers().step()
 
         def configure_optimizers(self):
             optimizer, schedulers = setup(name, self.model)
@@ -98,9 +110,10 @@ def test_accelerate(name, tmp_path):
 
                 def closure(x=x, y=y):
                     optimizer.zero_grad()
-                    accelerator.backward(nn.functional.mse_loss(model(x), y))
+                    loss = loss_of(model, x, y)
+                    return loss if name == "RSGF" else accelerator.backward(loss)
 
-                optimizer.step(closure) if name == "SDR at x" else (closure(), optimizer.step())
+                optimizer.step(closure) if name in ("SDR at x", "RSGF") else (closure(), optimizer.step())
                 for scheduler in schedulers:
                     scheduler.step()
         accelerator.save_state(tmp_path / "state")

@@ -3,9 +3,11 @@
 import functools
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_splitting import _checks
+from torch_splitting._tensor_list import each
 from torch_splitting.optim._rule import Rule, Update, flush
 from torch_splitting.optim.base import Check, Options
 from torch_splitting.prox import (
@@ -25,6 +27,7 @@ AID_CHECKS: dict[str, Check] = {
     "precondition": lambda name, value: _checks.choice(name, value, (False, True)),
     "eps": _checks.positive,
     "feedback": lambda name, value: _checks.fraction(name, value, closed=True),
+    "regrowth": lambda name, value: _checks.fraction(name, _checks.positive(name, value), closed=True),
 }
 _MEMORY = 0.99  # the weight of the past in the mean square, as in torch's RMSprop
 _WARM_UP = 10  # the first root mean square, in units of eps: from 0, the first steps would kill ReLU units
@@ -35,16 +38,19 @@ _AXIS_ALIGNED = (Box, NonNegative, LinfBall, TopK, GroupTopK, NMSparsity)
 
 def check_aids(options: Options) -> Options:
     """Refuse an aid that would change the solution, given the group's prox."""
+    if options["regrowth"] != 1 and not options["feedback"]:
+        raise ValueError(f"regrowth={options['regrowth']} needs feedback, got feedback=0")
     if not (options["precondition"] or options["feedback"]):
         return options
     prox = options["prox"]
     while isinstance(prox, Tied | FixedSupport):  # they say where another operator acts
         prox = prox.inner
-    if options["precondition"] and not (prox is None or isinstance(prox, _AXIS_ALIGNED)):
-        raise ValueError(
-            f"precondition=True would change the solution under {options['prox']!r}: "
-            "it takes no prox, a box or a sparsity constraint"
-        )
+    for name, neutral in ("precondition", False), ("regrowth", 1):
+        if options[name] != neutral and not (prox is None or isinstance(prox, _AXIS_ALIGNED)):
+            raise ValueError(
+                f"{name}={options[name]} would change the solution under {options['prox']!r}: "
+                "it takes no prox, a box or a sparsity constraint"
+            )
     if options["feedback"] and not (prox is None or isinstance(prox, Set)):
         raise ValueError(
             f"feedback={options['feedback']} would undo the penalty {options['prox']!r}: "
@@ -57,7 +63,7 @@ def with_aids(update: Update, options: Options) -> Update:
     """Wrap an update in the aids that a group asks for."""
     rule, coefficients, prox_step, starts_at = update
     if options["feedback"] and options["prox"] is not None:
-        rule, coefficients = _feedback(rule), (options["feedback"], *coefficients)
+        rule, coefficients = _feedback(rule), (options["feedback"], options["regrowth"], *coefficients)
     if options["precondition"]:
         rule, coefficients = _preconditioned(rule), (_MEMORY, 1 - _MEMORY, options["eps"], *coefficients)
         starts_at += (("mean_square", (_WARM_UP * options["eps"]) ** 2),)
@@ -88,7 +94,8 @@ def _feedback(inner: Rule) -> Rule:
     count = len(inner.state)
 
     def function(z: Any, grad: Any, dense: Any, *others: Any) -> tuple[Any, ...]:
-        state, (share, *coefficients) = others[:count], others[count:]
+        state, (share, regrowth, *coefficients) = others[:count], others[count:]
+        grad = grad * each(lambda x: torch.ones_like(x).masked_fill_(x == 0, regrowth), z)
         point, *advanced = inner.function(z + share * (dense - z), grad, *state, *coefficients)
         dense = flush(point)
         return dense, dense, *advanced

@@ -89,6 +89,8 @@ class InertialADMM(ProximalOptimizer):
         eps: Gradients well below it are scaled alike, and not blown up.
         feedback: The share of what a projection removes that is given back at the next step. Near 1,
             pruned weights gather gradient and can return. The prox must be None or a set.
+        regrowth: With feedback, the share of its gradient that a pruned weight gathers. Below 1, fewer
+            return on noise alone. The prox must then be as for `precondition`.
 
     Reference:
         Xue, Sun and Huo, 2024, doi:10.12677/pm.2024.149322.
@@ -131,6 +133,7 @@ class InertialADMM(ProximalOptimizer):
         precondition: bool = False,
         eps: float = 1e-2,
         feedback: float = 0,
+        regrowth: float = 1,
     ) -> None:
         options: Options = {
             "lr": lr,
@@ -141,7 +144,7 @@ class InertialADMM(ProximalOptimizer):
             "momentum": momentum,
         }
         options |= {"weight_decay": weight_decay, "adaptive": adaptive, "fused": fused}
-        options |= {"precondition": precondition, "eps": eps, "feedback": feedback}
+        options |= {"precondition": precondition, "eps": eps, "feedback": feedback, "regrowth": regrowth}
         progress = {"step": 0, "factors": dict(_adaptation.START), "last_used": dict.fromkeys(ADAPTABLE, 0.0)}
         super().__init__(params, options | progress)
 

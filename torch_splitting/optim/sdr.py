@@ -67,6 +67,8 @@ class SDR(ProximalOptimizer):
         eps: Gradients well below it are scaled alike, and not blown up.
         feedback: The share of what a projection removes that is given back at the next step. Near 1,
             pruned weights gather gradient and can return. The prox must be None or a set.
+        regrowth: With feedback, the share of its gradient that a pruned weight gathers. Below 1, fewer
+            return on noise alone. The prox must then be as for `precondition`.
         lr: Another spelling of `gamma`.
 
     Reference:
@@ -106,6 +108,7 @@ class SDR(ProximalOptimizer):
         precondition: bool = False,
         eps: float = 1e-2,
         feedback: float = 0,
+        regrowth: float = 1,
         lr: float | None = None,
     ) -> None:
         if lr is not None and gamma is not _DEFAULT_GAMMA:
@@ -120,6 +123,7 @@ class SDR(ProximalOptimizer):
             "precondition": precondition,
             "eps": eps,
             "feedback": feedback,
+            "regrowth": regrowth,
         }
         super().__init__(params, defaults)
 
