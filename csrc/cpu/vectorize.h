@@ -1,8 +1,10 @@
-// VECTORIZED compiles a function once for each x86 vector width; the loader picks the widest that runs.
+// VECTORIZED compiles a function for AVX2 and for the x86 baseline; the loader picks the one that runs.
+//
+// AVX-512 is left out. It gains these loops nothing, and some processors lower their clock after it.
 #pragma once
 
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define VECTORIZED __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
+#define VECTORIZED __attribute__((target_clones("avx2", "default"), flatten))
 #else
 #define VECTORIZED
 #endif
