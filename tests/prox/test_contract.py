@@ -289,3 +289,20 @@ def test_operators_are_immutable_values_that_survive_a_checkpoint(case):
         assert twin == operator
         assert hash(twin) == hash(operator)
         assert torch.equal(twin.prox(x, 0.5), operator.prox(x, 0.5))
+
+
+@over(lambda case: not case.operator.joint)
+def test_a_subclass_is_never_bypassed(case):
+    method = "project" if is_set(case) else "prox"
+    own = copy.copy(case.operator)
+    object.__setattr__(own, "__class__", type("Own", (type(own),), {method: lambda _, x, *step: x + 7}))
+    x = draw()
+    for operator in (
+        own,
+        ts.Scaled(own, 2),
+        ts.PlusL2(own, 0),
+        ts.Shifted(own, 0),
+        ts.Scaled(ts.Scaled(own, 1), 1),
+    ):
+        assert_close(operator.prox_group([x], 0.5), [x + 7])
+        assert_close(operator.prox(x, 0.5), x + 7)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_splitting import _checks
 from torch_splitting._native import Kernel
-from torch_splitting.prox._builtin import assign, builtin, guarded
+from torch_splitting.prox._builtin import assign, builtin, guarded, is_builtin
 from torch_splitting.prox._fusable import run
 from torch_splitting.prox.base import Prox, Set, as_prox
 
@@ -52,7 +52,7 @@ class _Combinator(Prox):
 
     @guarded
     def prox(self, x: Tensor, step: float) -> Tensor:
-        kernel = self.kernel(step)
+        kernel = self.kernel(step) if is_builtin(self.inner) else None  # a subclass inherits a kernel
         return self._prox([x], step)[0] if kernel is None else run(kernel, x)
 
     def value(self, x: Tensor) -> Tensor:
@@ -191,8 +191,10 @@ class ShiftedSet(Shifted, Set):
     def bounded(self) -> bool:
         return self.inner.bounded
 
+    prox = Set.prox
+
     def project(self, x: Tensor) -> Tensor:
-        return self.prox(x, 1.0)
+        return super().prox(x, 1.0)
 
     @guarded
     def lmo(self, direction: Tensor) -> Tensor:

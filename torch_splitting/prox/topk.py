@@ -54,9 +54,12 @@ class TopK(Set):
 
     @guarded
     def project(self, x: Tensor) -> Tensor:
-        return self.prox_group([x], 0.0)[0]
+        return self._projected([x])[0]
 
     def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
+        return self._projected(xs) if self.joint else super().prox_group(xs, step)
+
+    def _projected(self, xs: Sequence[Tensor]) -> list[Tensor]:
         copies = [_checks.floating("x", x).clone() for x in xs]
         self.project_group_(copies)
         return copies
