@@ -64,7 +64,7 @@ class Oracle:
     def rehearsal(self) -> Iterator[None]:
         """Run the model in this process alone, without moving its buffers or the global generators."""
         with (
-            same_randomness(self.vector.devices),
+            same_randomness(self.vector.parameters),
             same_buffers(self.modules),
             self.replicas.local(share_buffers=False),
         ):

@@ -1,12 +1,11 @@
 """Running a model so that it leaves no trace."""
 
-import random
-import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
-import torch
-from torch import nn
+from torch import Tensor, nn
+
+from torch_splitting._random_state import rewinder
 
 
 @contextmanager
@@ -23,15 +22,10 @@ def same_buffers(modules: Iterable[nn.Module]) -> Iterator[None]:
 
 
 @contextmanager
-def same_randomness(devices: Iterable[torch.device]) -> Iterator[None]:
-    """Rewind the global generators of torch, Python and NumPy afterwards, so that their draws repeat."""
-    with ExitStack() as stack:
-        stack.callback(torch.set_rng_state, torch.get_rng_state())
-        for device in devices:
-            if device.type != "cpu":
-                backend = torch.get_device_module(device)
-                stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
-        stack.callback(random.setstate, random.getstate())
-        if numpy_random := sys.modules.get("numpy.random"):
-            stack.callback(numpy_random.set_state, numpy_random.get_state(legacy=False))
+def same_randomness(params: Iterable[Tensor]) -> Iterator[None]:
+    """Rewind the global generators afterwards, so that their draws repeat."""
+    rewind = rewinder(params)
+    try:
         yield
+    finally:
+        rewind()

@@ -32,7 +32,6 @@ class ParameterVector:
         self.dtype = (
             torch.float64 if any(p.dtype == torch.float64 for p in self.parameters) else torch.float32
         )
-        self.devices = {parameter.device for parameter in self.parameters}
 
     def zeros(self, *leading: int) -> Tensor:
         """Return a vector of zeros, or a stack of them."""

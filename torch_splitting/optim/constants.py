@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_splitting import _checks
-from torch_splitting.optim._oracle import FlatParameters, loss_value, rewinder, sampled_losses
+from torch_splitting._random_state import rewinder
+from torch_splitting.optim._oracle import FlatParameters, loss_value, sampled_losses
 from torch_splitting.optim.base import Closure
 
 

@@ -10,15 +10,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_splitting import _checks, _shards
+from torch_splitting._random_state import rewinder
 from torch_splitting.optim import _precision
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._oracle import (
-    in_process_group,
-    is_frozen,
-    loss_value,
-    mean_over_processes,
-    rewinder,
-)
+from torch_splitting.optim._oracle import in_process_group, is_frozen, loss_value, mean_over_processes
 from torch_splitting.optim._precision import COMPENSATION
 from torch_splitting.optim._prox_stage import apply_prox_
 from torch_splitting.optim._randomized import (

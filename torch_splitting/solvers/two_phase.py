@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_splitting import _checks
-from torch_splitting.optim._oracle import FlatParameters, loss_value, rewinder, sampled_losses
+from torch_splitting._random_state import rewinder
+from torch_splitting.optim._oracle import FlatParameters, loss_value, sampled_losses
 from torch_splitting.optim._randomized import choose_seed, derive_seed
 from torch_splitting.optim.base import Closure, Options
 from torch_splitting.optim.rsg import RSG
