@@ -27,6 +27,8 @@ def real(name: str, value: Any) -> float:
 
 def finite(name: str, value: Any) -> float:
     """Return a finite float."""
+    if type(value) is float and math.isfinite(value):  # every step checks its options
+        return value
     if math.isinf(number := real(name, value)):
         raise ValueError(f"{name} must be finite, got {value!r}")
     return number

@@ -152,8 +152,14 @@ class SDR(ProximalOptimizer):
         moved = seen_by_rule(new, options) - seen_by_rule(old, options)
         return {"fixed_point": moved - options["lr"] * (old["average"] - new["average"])}
 
-    @torch._disable_dynamo
     def _evaluate(self, closure: Closure | None) -> Any:
+        # Switching the compiler off costs time, and so is avoided in the ordinary eager step.
+        if torch.compiler.is_compiling() or "x" in [group["gradient_at"] for group in self.param_groups]:
+            return self._evaluate_eagerly(closure)
+        return super()._evaluate(closure)
+
+    @torch._disable_dynamo
+    def _evaluate_eagerly(self, closure: Closure | None) -> Any:
         groups = [group for group in self.param_groups if group["gradient_at"] == "x"]
         if not groups:
             return super()._evaluate(closure)
