@@ -42,9 +42,9 @@ def grid(*axes: list[Settings], **more: list[Any]) -> list[Settings]:
 
 
 RAMPS = [{"ramp": 0.7, "power": 3}, {"ramp": 0.8, "power": 6}]
-AIDED = {"precondition": True, "feedback": 0.998, "momentum": 0.95, "bias_rate": 5}
-SDR_STEPS = [{"lr": 0.02, "decay": 0.08}, {"lr": 0.03, "decay": 0.04}]
-ADMM_STEPS = [{"lr": 0.06, "rho": 50, "decay": 0.08}, {"lr": 0.09, "rho": 33, "decay": 0.04}]
+AIDED = {"precondition": True, "feedback": 1.0, "regrowth": 0.35, "momentum": 0.95, "bias_rate": 5}
+SDR_STEPS = [{"lr": 0.035, "decay": 0.04}, {"lr": 0.05, "decay": 0.024}]
+ADMM_STEPS = [{"lr": 0.1, "rho": 30, "decay": 0.04}, {"lr": 0.15, "rho": 20, "decay": 0.024}]
 METHODS = {
     "dense SGD": Method(methods.dense, grid(lr=[0.05, 0.1], decay=[0, 1e-4, 3e-4, 1e-3]), targeted=False),
     "ℓ₁ in the loss, then cut": Method(

@@ -30,12 +30,11 @@ def configure(
 
     weights, biases = ts.param_groups(model, ts.TopK(sparsity=args.sparsity, scope="group"))
     if method is ts.SDR:
-        groups = [weights | {"lr": 0.03, "weight_decay": 0.04}, biases | {"lr": 0.15}]
+        groups = [weights | {"lr": 0.05, "weight_decay": 0.024}, biases | {"lr": 0.25}]
     else:
-        groups = [weights | {"lr": 0.06, "rho": 50, "weight_decay": 0.08}, biases | {"lr": 0.3, "rho": 10}]
-    optimizer = method(groups, momentum=0.95, precondition=True, feedback=0.998)
-    ramp = ts.SparsityScheduler(optimizer, round(0.8 * steps), power=6)
-    return optimizer, [cosine(optimizer, steps), ramp, ts.WeightDecayScheduler(optimizer)]
+        groups = [weights | {"lr": 0.1, "rho": 30, "weight_decay": 0.04}, biases | {"lr": 0.5, "rho": 6}]
+    optimizer = method(groups, momentum=0.95, precondition=True, feedback=1, regrowth=0.35)
+    return optimizer, [cosine(optimizer, steps), ts.SparsityScheduler(optimizer, round(0.8 * steps), power=6)]
 
 
 def main() -> None:
