@@ -1,0 +1,55 @@
+"""Schedulers, operators and pickled objects from earlier releases load, and go on as they did then."""
+
+import pickle
+
+import pytest
+import torch
+from sklearn.base import clone
+
+import torch_splitting as ts
+from tests.fixtures.objects import generate
+from tests.fixtures.objects.generate import AFTER
+from tests.optim.cases import train
+from tests.sparsity import training
+
+
+def stored(name):
+    return torch.load(generate.FOLDER / f"{name}.v1.pt", weights_only=True)
+
+
+@pytest.mark.parametrize("form", ["states", "whole"])
+def test_a_scheduled_run_resumes(form):
+    saved = stored("schedules")
+    if form == "whole":
+        parts = pickle.loads(saved["whole"])
+    else:
+        for part, state in zip(parts := generate.scheduled(), saved["states"], strict=True):
+            part.load_state_dict(state)
+    training.train(*parts[:2], AFTER, parts[2:])
+    torch.testing.assert_close(parts[0].state_dict(), saved["later"])
+
+
+@pytest.mark.parametrize("name", stored("optimizers"))
+def test_a_pickled_optimizer_resumes(name):
+    whole, later = stored("optimizers")[name]
+    params, optimizer = pickle.loads(whole)
+    train(optimizer, params, AFTER)
+    torch.testing.assert_close([param.detach() for param in params], later)
+
+
+def test_operators_load():
+    saved, x = stored("operator_states"), torch.randn(4, 4)
+    pickled = pickle.loads(saved["whole"])
+    for expected, state, whole in zip(generate.operators(), saved["states"], pickled, strict=True):
+        optimizer = ts.SDR([torch.ones(4, 4)])
+        optimizer.load_state_dict(state)
+        assert optimizer.param_groups[0]["prox"] == whole == expected
+        assert torch.equal(whole.prox(x, 0.5), expected.prox(x, 0.5))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pickled_estimator_predicts_and_fits_again():
+    saved, (features, labels) = stored("estimator"), generate.table()
+    model = pickle.loads(saved["whole"])
+    for fitted in model, clone(model).fit(features, labels):
+        torch.testing.assert_close(torch.tensor(fitted.predict_proba(features)), saved["probabilities"])
