@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_splitting import _checks, _shards
+from torch_splitting._core import checks, shards
 from torch_splitting.optim.base import BaseOptimizer
 
 _LAST_BUCKET = 1e19  # TensorBoard raises if every value lies beyond its buckets
@@ -67,8 +67,8 @@ class Monitor:
             raise TypeError(f"optimizer must be a torch.optim.Optimizer, got {type(optimizer).__name__}")
         if not isinstance(model, nn.Module | None):
             raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
-        self.every = _checks.integer("every", every, minimum=1)
-        self.steps = self._start = _checks.integer("start_step", start_step, minimum=0)
+        self.every = checks.integer("every", every, minimum=1)
+        self.steps = self._start = checks.integer("start_step", start_step, minimum=0)
         self.histograms = histograms
         self._model = model
         self._warned = False
@@ -136,13 +136,13 @@ class Monitor:
     def _record_parameters(self, params: dict[str, Tensor]) -> None:
         zeros, broken = {}, []
         for name, param in params.items():
-            shard = _shards.local(param)
+            shard = shards.local(param)
             counts = torch.stack([(shard == 0).sum(), (~shard.isfinite()).sum()])
-            zeros[name], not_finite = _shards.total([counts], [param]).tolist()
+            zeros[name], not_finite = shards.total([counts], [param]).tolist()
             if not_finite:
                 broken.append(name)
             elif self.histograms and zeros[name] < param.numel():
-                whole = _shards.gather(shard, param)
+                whole = shards.gather(shard, param)
                 if self.writer is not None:  # the zeros would dwarf everything else
                     values = whole[whole != 0].double().clamp_(-_LAST_BUCKET, _LAST_BUCKET)
                     self.writer.add_histogram(f"values_nonzero/{name}", values, self.steps)

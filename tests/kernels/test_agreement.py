@@ -11,7 +11,7 @@ from torch.profiler import profile
 
 import torch_splitting as ts
 from tests.optim.cases import PROXIMAL
-from torch_splitting.optim import _tiles
+from torch_splitting.optim._step import tiles
 from torch_splitting.prox import formulas
 
 pytestmark = pytest.mark.extension
@@ -102,7 +102,7 @@ def test_threads_may_split_a_tensor_anywhere(prox, layout):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 @pytest.mark.parametrize("layouts", [("contiguous",) * 2, ("channels_last", "gaps"), ("reversed", "offset")])
 def test_plain_torch_may_slice_and_join_tensors(prox, dtype, layouts, monkeypatch):
-    monkeypatch.setattr(_tiles, "ELEMENTS_CPU", 64)
+    monkeypatch.setattr(tiles, "ELEMENTS_CPU", 64)
     sizes = [3], [2, 5], [0, 2], [301], [4, 4], [1], [1, 200], [9, 2, 3, 3], [15], [2, 2, 2, 2], [7], [5]
     for case in PROXIMAL:
         assert_agree(case, prox, dtype, [(shape, *layouts) for shape in sizes])

@@ -14,8 +14,8 @@ import torch_splitting as ts
 from tests.kernels.test_agreement import CLOSE, DTYPES, EXACT, assert_agree, layouts, shapes
 from tests.optim.cases import AIDED, PROXIMAL, make_params
 from torch_splitting import _native
-from torch_splitting.optim import _self_check
-from torch_splitting.optim._group_step import GroupStep
+from torch_splitting.optim._step import self_check
+from torch_splitting.optim._step.plan import GroupStep
 from torch_splitting.prox._fusable import passes_self_check
 
 pytestmark = pytest.mark.extension
@@ -65,8 +65,8 @@ def test_chunks_and_indices_on_the_host(tmp_path):
 @pytest.mark.usefixtures("fresh_trust")
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_sound_kernels_pass_the_first_use_comparison(dtype):
-    assert all(_self_check.passes(batch_of(case, dtype)) for case in PROXIMAL + AIDED)
-    assert all(_self_check.passes(batch_of(PROXIMAL[0], dtype, prox=prox)) for prox in ELEMENTWISE)
+    assert all(self_check.passes(batch_of(case, dtype)) for case in PROXIMAL + AIDED)
+    assert all(self_check.passes(batch_of(PROXIMAL[0], dtype, prox=prox)) for prox in ELEMENTWISE)
     assert all(passes_self_check(prox.kernel(0.5), torch.zeros(1)) for prox in ELEMENTWISE[1:])
 
 
@@ -84,7 +84,7 @@ def test_a_faulty_kernel_gives_way_to_plain_torch(monkeypatch, fault):
     batch = batch_of(PROXIMAL[0], lr=0.0)
     monkeypatch.setattr(_native.Step, "run", faulty)
     with pytest.warns(RuntimeWarning, match="failed their comparison with plain torch on cpu"):
-        assert not _self_check.passes(batch)
+        assert not self_check.passes(batch)
     assert not batch_of(PROXIMAL[0]).fused
     with pytest.raises(ValueError, match=r"fused=True.*failed their comparison"):
         batch_of(PROXIMAL[0], fused=True)

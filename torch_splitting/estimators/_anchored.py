@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.estimators._loaders import check_loader, one_pass
 from torch_splitting.estimators.base import Estimator, Proposal
 from torch_splitting.estimators.indexing import without_indices
@@ -31,8 +31,8 @@ class Anchored(Estimator):
         scaler: GradScaler | None = None,
     ) -> None:
         check_loader(loader)
-        self.period = None if period is None else _checks.integer("period", period, minimum=1)
-        self.seed = _checks.integer("seed", seed)
+        self.period = None if period is None else checks.integer("period", period, minimum=1)
+        self.seed = checks.integer("seed", seed)
         super().__init__(model, loss_fn, loader, size_fn=size_fn, scaler=scaler)
 
     def _blank(self) -> dict[str, Tensor]:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from torch import Tensor, nn
 
-from torch_splitting._random_state import rewinder
+from torch_splitting._core.random_state import rewinder
 
 
 @contextmanager

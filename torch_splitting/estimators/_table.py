@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.estimators._batches import tensors_of
 from torch_splitting.estimators._oracle import Oracle
 from torch_splitting.estimators._rows import Rows, free_memory, readable
@@ -37,8 +37,8 @@ class Tabled(Estimator):
     ) -> None:
         self._rows = Rows(loader)
         self._index_fn = None if index_fn is None else batch_function("index_fn", index_fn)
-        self.max_bytes = None if max_bytes is None else _checks.integer("max_bytes", max_bytes, minimum=1)
-        self.vectorize = _checks.choice("vectorize", vectorize, (False, True))
+        self.max_bytes = None if max_bytes is None else checks.integer("max_bytes", max_bytes, minimum=1)
+        self.vectorize = checks.choice("vectorize", vectorize, (False, True))
         super().__init__(model, loss_fn, loader, size_fn=size_fn, scaler=scaler)
 
     @property

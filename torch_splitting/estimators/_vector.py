@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 
 
 class ParameterVector:
@@ -19,7 +19,7 @@ class ParameterVector:
         for name, parameter in named.items():
             if nn.parameter.is_lazy(parameter):
                 raise ValueError(f"parameter {name} is not initialised: run the model on a batch first")
-            if hasattr(_checks.floating(f"parameter {name}", parameter), "device_mesh"):
+            if hasattr(checks.floating(f"parameter {name}", parameter), "device_mesh"):
                 raise TypeError(
                     f"parameter {name} is a DTensor: estimators work under DDP, but not under FSDP"
                 )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.estimators._batches import count_samples
 from torch_splitting.estimators._oracle import Oracle
 
@@ -110,7 +110,7 @@ class Estimator(ABC):
 
     def _size(self, batch: Any) -> int:
         size = self._size_fn(batch)
-        return _checks.integer(
+        return checks.integer(
             "the size of a batch", size.item() if isinstance(size, Tensor) else size, minimum=0
         )
 
@@ -195,7 +195,7 @@ class Estimator(ABC):
         if not isinstance(reached, list) or [type(flag) for flag in reached] != [bool] * len(shapes):
             raise ValueError(f"the state's reached must be a list of {len(shapes)} booleans, got {reached!r}")
         for key in counters:
-            _checks.integer(f"the state's {key}", state[key], minimum=0)
+            checks.integer(f"the state's {key}", state[key], minimum=0)
         for key, ours in self._memory.items():
             theirs = state[key]
             if not isinstance(theirs, Tensor) or theirs.is_floating_point() != ours.is_floating_point():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Sampler
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 
 
 def private_generator(seed: int, stream: int | str) -> torch.Generator:
@@ -24,13 +24,13 @@ def even_batches(order: Tensor, batch_size: int) -> tuple[Tensor, ...]:
 class _EpochSampler(Sampler[list[int]]):
     def __init__(self, dataset: Sized | int, seed: int) -> None:
         size = len(dataset) if isinstance(dataset, Sized) else dataset
-        self.num_samples = _checks.integer("the size of dataset", size, minimum=1)
-        self.seed = _checks.integer("seed", seed)
+        self.num_samples = checks.integer("the size of dataset", size, minimum=1)
+        self.seed = checks.integer("seed", seed)
         self.epoch = 0
 
     def set_epoch(self, epoch: int) -> None:
         """Make the next epoch this one. Epochs count up by themselves, so only a resumed run needs it."""
-        self.epoch = _checks.integer("epoch", epoch, minimum=0)
+        self.epoch = checks.integer("epoch", epoch, minimum=0)
 
     def _start_epoch(self) -> torch.Generator:
         self.epoch += 1
@@ -60,7 +60,7 @@ class RandomSizeBatchSampler(_EpochSampler):
 
     def __init__(self, dataset: Sized | int, num_batches: int, *, seed: int = 0) -> None:
         super().__init__(dataset, seed)
-        self.num_batches = _checks.integer("num_batches", num_batches, minimum=1)
+        self.num_batches = checks.integer("num_batches", num_batches, minimum=1)
 
     def __len__(self) -> int:
         return self.num_batches
@@ -102,10 +102,10 @@ class FixedBatchSampler(_EpochSampler):
         rank: int = 0,
     ) -> None:
         super().__init__(dataset, seed)
-        self.batch_size = _checks.integer("batch_size", batch_size, minimum=1)
-        self.replacement = _checks.choice("replacement", replacement, (False, True))
-        self.num_replicas = _checks.integer("num_replicas", num_replicas, minimum=1)
-        self.rank = _checks.integer("rank", rank, minimum=0)
+        self.batch_size = checks.integer("batch_size", batch_size, minimum=1)
+        self.replacement = checks.choice("replacement", replacement, (False, True))
+        self.num_replicas = checks.integer("num_replicas", num_replicas, minimum=1)
+        self.rank = checks.integer("rank", rank, minimum=0)
         if rank >= num_replicas:
             raise ValueError(f"rank must be below num_replicas={num_replicas}, got {rank}")
         order = torch.randperm(self.num_samples, generator=private_generator(self.seed, "batches"))

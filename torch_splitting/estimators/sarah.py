@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.estimators._anchored import Anchored
 from torch_splitting.estimators.base import Proposal
 
@@ -78,9 +78,9 @@ class SPIDER(SARAH):
         **options: Any,
     ) -> None:
         self.anchor_size = (
-            None if anchor_size is None else _checks.integer("anchor_size", anchor_size, minimum=1)
+            None if anchor_size is None else checks.integer("anchor_size", anchor_size, minimum=1)
         )
-        self.max_norm = None if max_norm is None else _checks.positive("max_norm", max_norm)
+        self.max_norm = None if max_norm is None else checks.positive("max_norm", max_norm)
         super().__init__(model, loss_fn, loader, **options)
 
     def _pass_size(self) -> int | None:

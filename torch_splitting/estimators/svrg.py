@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.estimators._anchored import Anchored
 
 
@@ -86,8 +86,8 @@ class SCSG(Anchored):
         growth: float = 1.25,
         **options: Any,
     ) -> None:
-        self.anchor_size = _checks.integer("anchor_size", anchor_size, minimum=1)
-        self.growth = _checks.finite("growth", growth)
+        self.anchor_size = checks.integer("anchor_size", anchor_size, minimum=1)
+        self.growth = checks.finite("growth", growth)
         if self.growth < 1:
             raise ValueError(f"growth must be 1 or more, got {growth!r}")
         super().__init__(model, loss_fn, loader, **options)

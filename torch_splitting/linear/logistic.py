@@ -16,7 +16,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.linear._design import Design
 from torch_splitting.linear._inputs import as_matrix, as_sample_weights, from_torch
 from torch_splitting.linear._problem import Data, Problem
@@ -139,10 +139,10 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
         template = clone(self)
         data = template._read(X, y, sample_weight)
         if isinstance(l1s, Iterable):
-            values = [_checks.nonnegative("l1s", value) for value in l1s]
+            values = [checks.nonnegative("l1s", value) for value in l1s]
         else:
-            span = _checks.fraction("span", _checks.positive("span", span), closed=True)
-            count = _checks.integer("l1s", l1s, minimum=1)
+            span = checks.fraction("span", checks.positive("span", span), closed=True)
+            count = checks.integer("l1s", l1s, minimum=1)
             values = (data.largest_l1() * np.geomspace(1, span, count)).tolist()
         models: list[Self] = []
         for l1 in values:
@@ -209,16 +209,16 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
 
     def _check_parameters(self) -> None:
         for name in "l1", "l2", "tol":
-            _checks.nonnegative(name, getattr(self, name))
-        _checks.integer("max_iter", self.max_iter, minimum=1)
+            checks.nonnegative(name, getattr(self, name))
+        checks.integer("max_iter", self.max_iter, minimum=1)
         for name in "fit_intercept", "warm_start":
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {value!r}")
         if isinstance(self.class_weight, Mapping):
             for label, weight in self.class_weight.items():
-                _checks.nonnegative(f"class_weight[{label!r}]", weight)
+                checks.nonnegative(f"class_weight[{label!r}]", weight)
         else:
-            _checks.choice("class_weight", self.class_weight, (None, "balanced"))
+            checks.choice("class_weight", self.class_weight, (None, "balanced"))
 
     def _read(self, X: Any, y: Any, sample_weight: Any) -> Data:
         """Check the parameters and the input, and note its features and classes."""

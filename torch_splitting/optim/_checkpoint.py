@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting.optim import _precision
+from torch_splitting.optim._step import precision
 from torch_splitting.prox._builtin import from_data, is_builtin, is_data, to_data
 
 FORMAT_VERSION = 1
@@ -88,7 +88,7 @@ def decode_state(saved: dict[str, Any], param: Tensor, required: Collection[str]
         elif value.shape != param.shape:
             shapes = f"{tuple(value.shape)}, and its parameter has {tuple(param.shape)}"
             raise ValueError(f"the checkpoint's {key} has shape {shapes}")
-        elif key != _precision.COMPENSATION or _precision.is_compensated(param):
+        elif key != precision.COMPENSATION or precision.is_compensated(param):
             with torch.no_grad():
-                state[key] = _precision.zeros(param).copy_(value)
+                state[key] = precision.zeros(param).copy_(value)
     return state

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torch_splitting import _checks, _shards
+from torch_splitting._core import checks, shards
 from torch_splitting.optim import _checkpoint
 from torch_splitting.optim._checkpoint import FORMAT_VERSION, Group
 from torch_splitting.prox import Prox
@@ -21,7 +21,7 @@ Options = dict[str, Any]
 
 def step_size(name: str, value: Any) -> float:
     """Check a step size. A schedule that ends at 0 may miss it by a rounding error."""
-    return 0.0 if -1e-12 < _checks.real(name, value) < 0 else _checks.nonnegative(name, value)
+    return 0.0 if -1e-12 < checks.real(name, value) < 0 else checks.nonnegative(name, value)
 
 
 class BaseOptimizer(Optimizer):
@@ -158,7 +158,7 @@ class BaseOptimizer(Optimizer):
 
 
 def _check_param(param: Tensor) -> None:
-    if _checks.floating("params", param).dtype.itemsize < 2:
+    if checks.floating("params", param).dtype.itemsize < 2:
         raise TypeError(f"params must have at least 16 bits, got dtype {param.dtype}")
     if param.layout is not torch.strided:
         raise TypeError(f"params must be dense tensors, got layout {param.layout}")
@@ -169,10 +169,10 @@ def _check_param(param: Tensor) -> None:
 
 
 def _value(operator: Prox, params: list[Tensor]) -> float:
-    if not any(map(_shards.is_sharded, params)):
+    if not any(map(shards.is_sharded, params)):
         return float(operator.value_group(params))
     if operator.separable:
-        return float(_shards.total([operator.value(_shards.local(p)).double() for p in params], params))
+        return float(shards.total([operator.value(shards.local(p)).double() for p in params], params))
     pieces = [params] if operator.joint else [[param] for param in params]
-    wholes = ([_shards.gather(_shards.local(p), p) for p in piece] for piece in pieces)
+    wholes = ([shards.gather(shards.local(p), p) for p in piece] for piece in pieces)
     return math.fsum(float(operator.value_group(whole)) for whole in wholes)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_splitting import _checks
-from torch_splitting._random_state import rewinder
-from torch_splitting.optim._oracle import FlatParameters, loss_value, sampled_losses
+from torch_splitting._core import checks
+from torch_splitting._core.random_state import rewinder
+from torch_splitting.optim._random.oracle import FlatParameters, loss_value, sampled_losses
 from torch_splitting.optim.base import Closure
 
 
@@ -60,15 +60,15 @@ def estimate_constants(
         >>> round(constants.lipschitz, 1), round(constants.sigma, 1)
         (4.0, 0.1)
     """
-    samples = _checks.integer("samples", samples, minimum=2)
-    iterations = _checks.integer("iterations", iterations, minimum=1)
-    lower_bound = _checks.finite("lower_bound", lower_bound)
+    samples = checks.integer("samples", samples, minimum=2)
+    iterations = checks.integer("iterations", iterations, minimum=1)
+    lower_bound = checks.finite("lower_bound", lower_bound)
     flat = FlatParameters(params, "estimate_constants", differentiated=not zeroth_order)
     closures = list(itertools.islice(sampled_losses(loss_fn, data), samples))
     start, rewind = flat.read(), rewinder(flat.params)
     if radius is None:
         radius = max(torch.finfo(p.dtype).eps for p in flat.params) ** 0.25 * max(1, start.abs().max().item())
-    radius = _checks.positive("radius", radius)
+    radius = checks.positive("radius", radius)
     gradient = functools.partial(_differences, flat, radius) if zeroth_order else flat.gradient
 
     def moments(x: Tensor) -> tuple[float, Tensor, float]:

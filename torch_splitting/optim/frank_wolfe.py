@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_splitting import _checks, _shards
-from torch_splitting._random_state import rewinder
-from torch_splitting.optim import _precision
+from torch_splitting._core import checks, shards
+from torch_splitting._core.random_state import rewinder
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._oracle import in_process_group, loss_value, mean_over_processes
-from torch_splitting.optim._precision import COMPENSATION
-from torch_splitting.optim._rule import flush
+from torch_splitting.optim._random.oracle import in_process_group, loss_value, mean_over_processes
+from torch_splitting.optim._step import precision
+from torch_splitting.optim._step.precision import COMPENSATION
+from torch_splitting.optim._step.rule import flush
 from torch_splitting.optim.base import BaseOptimizer, Check, Closure, Options, step_size
 from torch_splitting.optim.step_rules import STEP_RULES, backtrack, check_armijo, rule_step
 from torch_splitting.prox.base import Set
@@ -33,7 +33,7 @@ def _constraint(name: str, value: Any) -> Set | None:
 
 def _momentum(name: str, value: Any) -> float | str:
     return (
-        _checks.choice(name, value, ("growing",)) if isinstance(value, str) else _checks.fraction(name, value)
+        checks.choice(name, value, ("growing",)) if isinstance(value, str) else checks.fraction(name, value)
     )
 
 
@@ -110,13 +110,13 @@ class FrankWolfe(BaseOptimizer):
     _option_checks: ClassVar[dict[str, Check]] = {
         "lr": step_size,
         "constraint": _constraint,
-        "step_rule": lambda name, value: _checks.choice(name, value, STEP_RULES),
+        "step_rule": lambda name, value: checks.choice(name, value, STEP_RULES),
         "momentum": _momentum,
-        "lipschitz": _checks.positive,
-        "shrink": _checks.real,
-        "sufficient_decrease": _checks.real,
-        "distributed": lambda name, value: _checks.choice(name, value, (True, False)),
-        "iteration": lambda name, value: _checks.integer(name, value, minimum=0),
+        "lipschitz": checks.positive,
+        "shrink": checks.real,
+        "sufficient_decrease": checks.real,
+        "distributed": lambda name, value: checks.choice(name, value, (True, False)),
+        "iteration": lambda name, value: checks.integer(name, value, minimum=0),
     }
     _watched_options = ("lr", "step_size")
 
@@ -210,13 +210,13 @@ class FrankWolfe(BaseOptimizer):
     def _read(self, param: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Return a parameter's state, as a dictionary that is not yet the optimizer's, and its true value."""
         state = dict(self.state.get(param, {}))
-        if _precision.is_compensated(param) and COMPENSATION not in state:
-            state[COMPENSATION] = _precision.zeros(param)
-        return state, _precision.load(_shards.local(param), _shards.local(state.get(COMPENSATION)))
+        if precision.is_compensated(param) and COMPENSATION not in state:
+            state[COMPENSATION] = precision.zeros(param)
+        return state, precision.load(shards.local(param), shards.local(state.get(COMPENSATION)))
 
     def _store(self, param: Tensor, state: dict[str, Tensor], value: Tensor) -> None:
-        _precision.store(_shards.local(param), _shards.local(state.get(COMPENSATION)), value)
-        if _shards.is_sharded(param):
+        precision.store(shards.local(param), shards.local(state.get(COMPENSATION)), value)
+        if shards.is_sharded(param):
             torch.autograd.graph.increment_version(param)
         self.state[param] = state
 
@@ -228,7 +228,7 @@ class FrankWolfe(BaseOptimizer):
             for param in group["params"] if constraint is not None and options["lr"] > 0 else ():
                 if param.grad is not None and self._inside.get(param) is not constraint:
                     state, x = self._read(param)
-                    checked[param], whole = constraint, _shards.gather(x, param)
+                    checked[param], whole = constraint, shards.gather(x, param)
                     if not constraint.contains(whole) and whole.isfinite().all():
                         nearest = _fitted(constraint.project(whole), param, constraint, "project")
                         outside.append((param, state, nearest))
@@ -244,16 +244,16 @@ class FrankWolfe(BaseOptimizer):
             if param.grad is None:
                 continue
             state, x = self._read(param)
-            gradient = _shards.local(param.grad, param).to_dense().to(x.dtype)
+            gradient = shards.local(param.grad, param).to_dense().to(x.dtype)
             if past is not None:
-                old, state[AVERAGE] = state.get(AVERAGE), _precision.zeros(param)
+                old, state[AVERAGE] = state.get(AVERAGE), precision.zeros(param)
                 if old is not None and past > 0:
-                    gradient = flush(torch.lerp(gradient, _shards.local(old), past))
-                _shards.local(state[AVERAGE]).copy_(gradient)
+                    gradient = flush(torch.lerp(gradient, shards.local(old), past))
+                shards.local(state[AVERAGE]).copy_(gradient)
             if constraint is None:
                 vertex = x - gradient
             else:
-                vertex = _fitted(constraint.lmo(_shards.gather(gradient, param)), param, constraint, "lmo")
+                vertex = _fitted(constraint.lmo(shards.gather(gradient, param)), param, constraint, "lmo")
             moves.append(_Move(param, state, x, gradient, vertex.to(x)))
         return moves
 
@@ -277,14 +277,14 @@ class FrankWolfe(BaseOptimizer):
         if not promise > 0:
             return 0.0
         grads = [param.grad for param in params]
-        starts = [(move, step, _shards.local(move.param).clone()) for moves, step in lines for move in moves]
+        starts = [(move, step, shards.local(move.param).clone()) for moves, step in lines for move in moves]
 
         def accepts(share: float) -> bool:
             for move, step, start in starts:
                 trial = torch.lerp(
                     start if start.dtype == move.x.dtype else move.x, move.vertex, share * step
                 )
-                _shards.local(move.param).copy_(trial)
+                shards.local(move.param).copy_(trial)
             for param in params:
                 param.grad = None  # or the closure would zero or add to the real one
             return value - agreed(self._evaluate(closure)) >= options["sufficient_decrease"] * share * promise
@@ -293,7 +293,7 @@ class FrankWolfe(BaseOptimizer):
             return backtrack(accepts, options["shrink"], _SHORTEST_SEARCH)
         finally:
             for move, _, start in starts:
-                _shards.local(move.param).copy_(start)
+                shards.local(move.param).copy_(start)
             for param, grad in zip(params, grads, strict=True):
                 param.grad = grad
 
@@ -310,7 +310,7 @@ def _measure(moves: Sequence[_Move]) -> tuple[float, float]:
     """Return the gap and ‖x − s‖², over tensors and processes."""
     if not moves:
         return 0.0, 0.0
-    gap, squared = _shards.total([move.measure() for move in moves], [move.param for move in moves]).tolist()
+    gap, squared = shards.total([move.measure() for move in moves], [move.param for move in moves]).tolist()
     return gap, squared
 
 
@@ -319,4 +319,4 @@ def _fitted(result: Any, param: Tensor, constraint: Set, method: str) -> Tensor:
     if not isinstance(result, Tensor) or result.shape != param.shape:
         got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
         raise ValueError(f"{method} of {constraint!r} returned {got} for shape {tuple(param.shape)}")
-    return _shards.scatter(result, param)
+    return shards.scatter(result, param)

@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_splitting import _checks, _shards
-from torch_splitting._tensor_list import Values
-from torch_splitting.optim import _adaptation, _precision
+from torch_splitting._core import checks, shards
+from torch_splitting._core.tensor_list import Values
+from torch_splitting.optim import _adaptation
 from torch_splitting.optim._adaptation import ADAPTABLE
-from torch_splitting.optim._aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
-from torch_splitting.optim._batch import Batch
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._group_step import State
-from torch_splitting.optim._rule import Rule, Update, decayed, flush
+from torch_splitting.optim._step import precision
+from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
+from torch_splitting.optim._step.batch import Batch
+from torch_splitting.optim._step.plan import State
+from torch_splitting.optim._step.rule import Rule, Update, decayed, flush
 from torch_splitting.optim.base import Check, Options
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS, ProximalOptimizer
 from torch_splitting.prox.base import ProxLike
@@ -37,7 +38,7 @@ def _admm(
 
 
 RULE = Rule("admm", _admm, state=("average", "x", "move", "z_plus_u"), starts_at_z=("x", "z_plus_u"))
-_RANGES: dict[str, Check] = {"rho": _checks.positive, "inertia": _checks.fraction, "mu": _checks.nonnegative}
+_RANGES: dict[str, Check] = {"rho": checks.positive, "inertia": checks.fraction, "mu": checks.nonnegative}
 
 
 def _schedule(name: str, value: Any) -> Schedule:
@@ -48,11 +49,11 @@ def _adaptive(name: str, value: Any) -> tuple[str, ...]:
     if isinstance(value, bool):
         return ADAPTABLE if value else ()
     names = value if isinstance(value, tuple | list) else [value]
-    return tuple(_checks.choice(name, each, ADAPTABLE) for each in names)
+    return tuple(checks.choice(name, each, ADAPTABLE) for each in names)
 
 
 def _record(keys: Collection[str]) -> Check:
-    return lambda name, value: {key: _checks.finite(name, value.get(key)) for key in keys}
+    return lambda name, value: {key: checks.finite(name, value.get(key)) for key in keys}
 
 
 class InertialADMM(ProximalOptimizer):
@@ -112,7 +113,7 @@ class InertialADMM(ProximalOptimizer):
         **AID_CHECKS,
         **dict.fromkeys(ADAPTABLE, _schedule),
         "adaptive": _adaptive,
-        "step": lambda name, value: _checks.integer(name, value, minimum=0),
+        "step": lambda name, value: checks.integer(name, value, minimum=0),
         "factors": _record(_adaptation.START),
         "last_used": _record(ADAPTABLE),
     }
@@ -189,8 +190,8 @@ class InertialADMM(ProximalOptimizer):
         if options["rescale"] != 1:  # the rule has rescaled u only where there was a gradient
             for param in group["params"]:
                 if param.grad is None and (state := self.state.get(param)):
-                    state = {key: _shards.local(tensor) for key, tensor in state.items()}
-                    state["z"] = _precision.load(_shards.local(param), state.get(_precision.COMPENSATION))
+                    state = {key: shards.local(tensor) for key, tensor in state.items()}
+                    state["z"] = precision.load(shards.local(param), state.get(precision.COMPENSATION))
                     z = seen_by_rule(state, options)
                     state["z_plus_u"].sub_(z).mul_(options["rescale"]).add_(z)
         if "_turn" in residuals:

@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 from torch.optim.optimizer import ParamsT
 
-from torch_splitting._tensor_list import Values
-from torch_splitting.optim._rule import Rule, Update, decayed, flush
+from torch_splitting._core.tensor_list import Values
+from torch_splitting.optim._step.rule import Rule, Update, decayed, flush
 from torch_splitting.optim.base import Options
 from torch_splitting.optim.proximal import ProximalOptimizer
 from torch_splitting.prox.base import ProxLike

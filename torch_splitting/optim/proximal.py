@@ -7,22 +7,22 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks, _shards
-from torch_splitting.optim import _precision
-from torch_splitting.optim._aids import AID_STATE
-from torch_splitting.optim._batch import Batch
+from torch_splitting._core import checks, shards
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._group_step import GroupStep, State, insist_on_fused
-from torch_splitting.optim._rule import Update
+from torch_splitting.optim._step import precision
+from torch_splitting.optim._step.aids import AID_STATE
+from torch_splitting.optim._step.batch import Batch
+from torch_splitting.optim._step.plan import GroupStep, State, insist_on_fused
+from torch_splitting.optim._step.rule import Update
 from torch_splitting.optim.base import BaseOptimizer, Check, Closure, Options, step_size
 from torch_splitting.prox.base import as_prox
 
 PROXIMAL_CHECKS: dict[str, Check] = {
     "lr": step_size,
     "prox": lambda name, value: None if value is None else as_prox(value, name),
-    "momentum": _checks.fraction,
-    "weight_decay": _checks.nonnegative,
-    "fused": lambda name, value: _checks.choice(name, value, (None, True, False)),
+    "momentum": checks.fraction,
+    "weight_decay": checks.nonnegative,
+    "fused": lambda name, value: checks.choice(name, value, (None, True, False)),
 }
 
 
@@ -97,13 +97,13 @@ class ProximalOptimizer(BaseOptimizer):
         squares, residuals = [], {}
         for old, new in zip(snapshot, step.tensors(), strict=True):
             old, new = (
-                s | {"z": _precision.load(s["param"], s.get(_precision.COMPENSATION))} for s in (old, new)
+                s | {"z": precision.load(s["param"], s.get(precision.COMPENSATION))} for s in (old, new)
             )
             residuals = self._residuals(step.options, old, new)
             squares.append(torch.stack([residual.square().sum() for residual in residuals.values()]))
         if not squares:
             return {}
-        return dict(zip(residuals, _shards.total(squares, step.params).sqrt().tolist(), strict=True))
+        return dict(zip(residuals, shards.total(squares, step.params).sqrt().tolist(), strict=True))
 
 
 def _run_user_code(snapshots: dict[GroupStep, list[State]]) -> None:

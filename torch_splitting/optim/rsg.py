@@ -5,9 +5,9 @@ from typing import ClassVar
 import torch
 from torch.optim.optimizer import ParamsT
 
-from torch_splitting.optim._batch import Batch
-from torch_splitting.optim._randomized import RANDOMIZED_CHECKS, RandomizedOptimizer
-from torch_splitting.optim._rule import Update
+from torch_splitting.optim._random.optimizer import RANDOMIZED_CHECKS, RandomizedOptimizer
+from torch_splitting.optim._step.batch import Batch
+from torch_splitting.optim._step.rule import Update
 from torch_splitting.optim.base import Check, Options
 from torch_splitting.optim.prox_sgd import ProxSGD
 from torch_splitting.prox.base import ProxLike

@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_splitting import _checks, _shards
-from torch_splitting._random_state import rewinder
-from torch_splitting.optim import _precision
+from torch_splitting._core import checks, shards
+from torch_splitting._core.random_state import rewinder
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._oracle import in_process_group, is_frozen, loss_value, mean_over_processes
-from torch_splitting.optim._precision import COMPENSATION
-from torch_splitting.optim._prox_stage import apply_prox_
-from torch_splitting.optim._randomized import (
+from torch_splitting.optim._random.optimizer import (
     RANDOMIZED_CHECKS,
     RandomizedOptimizer,
     derive_seed,
     optional,
 )
-from torch_splitting.optim._tiles import slices
+from torch_splitting.optim._random.oracle import in_process_group, is_frozen, loss_value, mean_over_processes
+from torch_splitting.optim._step import precision
+from torch_splitting.optim._step.precision import COMPENSATION
+from torch_splitting.optim._step.prox_stage import apply_prox_
+from torch_splitting.optim._step.tiles import slices
 from torch_splitting.optim.base import Check, Closure, Options
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS
 from torch_splitting.prox._builtin import is_builtin
@@ -90,10 +90,10 @@ class RSGF(RandomizedOptimizer):
 
     _option_checks: ClassVar[dict[str, Check]] = RANDOMIZED_CHECKS | {
         "prox": PROXIMAL_CHECKS["prox"],
-        "smoothing": optional(_checks.positive),
-        "directions": lambda name, value: _checks.integer(name, value, minimum=1),
-        "difference": lambda name, value: _checks.choice(name, value, ("forward", "central")),
-        "distributed": lambda name, value: _checks.choice(name, value, (True, False)),
+        "smoothing": optional(checks.positive),
+        "directions": lambda name, value: checks.integer(name, value, minimum=1),
+        "difference": lambda name, value: checks.choice(name, value, ("forward", "central")),
+        "distributed": lambda name, value: checks.choice(name, value, (True, False)),
     }
     _run_options = (*RandomizedOptimizer._run_options, "directions", "difference", "distributed")
     _watched_options = ("lr", "smoothing")
@@ -211,15 +211,15 @@ class RSGF(RandomizedOptimizer):
             for param in group["params"]:
                 if not is_frozen(param):
                     compensation = None
-                    if _precision.is_compensated(param):
+                    if precision.is_compensated(param):
                         compensation = self.state.get(param, {}).get(COMPENSATION)
-                        compensation = _precision.zeros(param) if compensation is None else compensation
+                        compensation = precision.zeros(param) if compensation is None else compensation
                     variables.append(_Variable(param, compensation, index, options["smoothing"]))
         return variables
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
-        if any(map(_shards.is_sharded, group["params"])):
+        if any(map(shards.is_sharded, group["params"])):
             raise TypeError(
                 "RSGF does not take DTensor parameters: between forward passes FSDP may keep a gathered "
                 "copy, which would hide the perturbation"
@@ -235,7 +235,7 @@ class RSGF(RandomizedOptimizer):
     def _complete(self, group: Group) -> None:
         if group["smoothing"] is None:
             policy = self._policy(self._options(group)) if group["lr"] is None else None
-            eps = max((torch.finfo(_precision.state_dtype(p)).eps for p in group["params"]), default=0.0)
+            eps = max((torch.finfo(precision.state_dtype(p)).eps for p in group["params"]), default=0.0)
             group["smoothing"] = 1e-3 if policy is None else max(policy.smoothing, math.sqrt(eps))
         super()._complete(group)
 
@@ -257,7 +257,7 @@ def _shift(variables: Sequence[_Variable], seed: int, amounts: Sequence[float]) 
     for param, compensation, group, smoothing in variables:
         if (device := param.device) not in generators:
             generators[device] = torch.Generator(device).manual_seed(derive_seed(seed, len(generators)))
-        dtype = _precision.state_dtype(param)
+        dtype = precision.state_dtype(param)
         # An amount that overflows the dtype would raise midway. Divergence must show as it does in torch.
         amount = amounts[group] * math.inf if abs(amounts[group]) > torch.finfo(dtype).max else amounts[group]
         for piece, remainder in _chunks(param, compensation):
@@ -266,7 +266,7 @@ def _shift(variables: Sequence[_Variable], seed: int, amounts: Sequence[float]) 
             if remainder is None:
                 piece.add_(move, alpha=amount)
             else:
-                _precision.store(piece, remainder, _precision.load(piece, remainder).add_(move, alpha=amount))
+                precision.store(piece, remainder, precision.load(piece, remainder).add_(move, alpha=amount))
 
 
 def _chunks(param: Tensor, compensation: Tensor | None) -> Iterator[tuple[Tensor, Tensor | None]]:

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_splitting import _checks
-from torch_splitting._tensor_list import Values
-from torch_splitting.optim._aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
+from torch_splitting._core import checks
+from torch_splitting._core.tensor_list import Values
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._group_step import State
-from torch_splitting.optim._rule import Rule, Update, decayed, flush
+from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
+from torch_splitting.optim._step.plan import State
+from torch_splitting.optim._step.rule import Rule, Update, decayed, flush
 from torch_splitting.optim.base import Check, Closure, Options, step_size
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS, ProximalOptimizer
 from torch_splitting.prox.base import ProxLike
@@ -91,7 +91,7 @@ class SDR(ProximalOptimizer):
         | AID_CHECKS
         | {
             "lr": lambda _, value: step_size("gamma (or lr)", value),
-            "gradient_at": lambda name, value: _checks.choice(name, value, RULES),
+            "gradient_at": lambda name, value: checks.choice(name, value, RULES),
         }
     )
 

@@ -4,7 +4,7 @@ import math
 import random
 from dataclasses import dataclass
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 
 POLICIES = ("constant", "rising", "falling")
 
@@ -44,13 +44,13 @@ class StepPolicy:
     dimension: int | None = None
 
     def __post_init__(self) -> None:
-        _checks.integer("steps", self.steps, minimum=1)
-        _checks.positive("lipschitz", self.lipschitz)
-        _checks.nonnegative("sigma", self.sigma)
-        _checks.positive("distance", self.distance)
-        _checks.choice("policy", self.policy, POLICIES)
+        checks.integer("steps", self.steps, minimum=1)
+        checks.positive("lipschitz", self.lipschitz)
+        checks.nonnegative("sigma", self.sigma)
+        checks.positive("distance", self.distance)
+        checks.choice("policy", self.policy, POLICIES)
         if self.dimension is not None:
-            _checks.integer("dimension", self.dimension, minimum=0)
+            checks.integer("dimension", self.dimension, minimum=0)
 
     def step_size(self, k: int) -> float:
         """Return γ_k, for k from 1."""
@@ -94,7 +94,7 @@ class StepPolicy:
         RSGF assume μ ≤ `smoothing`.
         """
         L, sigma, N, D = self.lipschitz, self.sigma, self.steps, self.distance
-        Df = D if true_distance is None else _checks.nonnegative("true_distance", true_distance)
+        Df = D if true_distance is None else checks.nonnegative("true_distance", true_distance)
         m = None if self.dimension is None else self.dimension + 4
         if self.policy == "constant":
             descent, noise = L * Df**2 / N, (D + Df**2 / D) * sigma / math.sqrt(N)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 
 STEP_RULES = ("classic", "harmonic", "constant", "armijo", "short")
 
@@ -37,7 +37,7 @@ def backtrack(accepts: Callable[[float], bool], shrink: float, smallest: float) 
 
 def check_armijo(shrink: Any, sufficient_decrease: Any) -> tuple[float, float]:
     """Return Armijo's β in (0, 1) and δ in (0, ½)."""
-    beta, delta = _checks.real("shrink", shrink), _checks.real("sufficient_decrease", sufficient_decrease)
+    beta, delta = checks.real("shrink", shrink), checks.real("sufficient_decrease", sufficient_decrease)
     if not 0 < beta < 1:
         raise ValueError(f"shrink must be in (0, 1), got {shrink!r}")
     if not 0 < delta < 0.5:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast, dataclass_transform
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.prox.base import Prox
 
 P = TypeVar("P", bound=Prox)
@@ -43,8 +43,8 @@ def guarded(method: Method) -> Method:
     @functools.wraps(method)
     def wrapper(self: Prox, *args: Any, **kwargs: Any) -> Tensor:
         x, *step = (*args, *(kwargs[key] for key in sorted(kwargs, key=lambda key: key == "step")))
-        self.check(_checks.floating("x", x))
-        step = [_checks.nonnegative("step", value) for value in step]
+        self.check(checks.floating("x", x))
+        step = [checks.nonnegative("step", value) for value in step]
         result = method(self, x.to(torch.promote_types(x.dtype, torch.float32)), *step)
         if method.__name__ == "value":
             return result

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_splitting import _native
-from torch_splitting.prox._numerics import nan_if, unit, wide
+from torch_splitting._core.numerics import nan_if, unit, wide
 from torch_splitting.prox._tv1d import denoise_rows
 
 IMAGE = (-2, -1)

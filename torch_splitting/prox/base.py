@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_splitting._core.numerics import norm, tolerance, wide
 from torch_splitting._native import Kernel
-from torch_splitting.prox._numerics import norm, tolerance, wide
 
 
 class Prox(ABC):

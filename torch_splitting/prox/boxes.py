@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting._native import Kernel
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox._fusable import run
@@ -35,7 +35,7 @@ class _Interval(Set):
 
     def check(self, x: Tensor) -> None:
         for name, bound in zip(("low", "high"), self._bounds, strict=True):
-            _checks.broadcasts(name, bound, x)
+            checks.broadcasts(name, bound, x)
 
     def kernel(self, step: float) -> Kernel | None:
         low, high = self._bounds
@@ -60,8 +60,8 @@ class _Interval(Set):
 
 def _bound(name: str, value: Any) -> Bound:
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
-        return _checks.tensor_copy(name, value, allow_infinite=True)
-    return _checks.real(name, value)
+        return checks.tensor_copy(name, value, allow_infinite=True)
+    return checks.real(name, value)
 
 
 @builtin
@@ -117,7 +117,7 @@ class LinfBall(_Interval):
     radius: float
 
     def __post_init__(self) -> None:
-        assign(self, radius=_checks.nonnegative("radius", self.radius))
+        assign(self, radius=checks.nonnegative("radius", self.radius))
 
     @property
     def _bounds(self) -> tuple[Bound, Bound]:

@@ -9,7 +9,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting._native import Kernel
 from torch_splitting.prox._builtin import assign, builtin, guarded, is_builtin
 from torch_splitting.prox._fusable import run
@@ -17,7 +17,7 @@ from torch_splitting.prox.base import Prox, Set, as_prox
 
 
 def _precise(x: Tensor) -> Tensor:
-    return _checks.floating("x", x).to(torch.promote_types(x.dtype, torch.float32))
+    return checks.floating("x", x).to(torch.promote_types(x.dtype, torch.float32))
 
 
 class _Combinator(Prox):
@@ -63,11 +63,11 @@ class _Combinator(Prox):
         if not self.joint:
             return super().prox_group(xs, step)
         self.check_group(xs)
-        zs = self._prox([_precise(x) for x in xs], _checks.nonnegative("step", step))
+        zs = self._prox([_precise(x) for x in xs], checks.nonnegative("step", step))
         return [z.to(x.dtype) for x, z in zip(xs, zs, strict=True)]
 
     def value_group(self, xs: Sequence[Tensor]) -> Tensor:
-        self.check_group([_checks.floating("x", x) for x in xs])
+        self.check_group([checks.floating("x", x) for x in xs])
         return self._value(xs)
 
 
@@ -85,7 +85,7 @@ class Scaled(_Combinator):
     factor: float
 
     def __post_init__(self) -> None:
-        assign(self, inner=as_prox(self.inner, "inner"), factor=_checks.nonnegative("factor", self.factor))
+        assign(self, inner=as_prox(self.inner, "inner"), factor=checks.nonnegative("factor", self.factor))
 
     def kernel(self, step: float) -> Kernel | None:
         return self.inner.kernel(step * self.factor)
@@ -112,7 +112,7 @@ class PlusL2(_Combinator):
     l2: float
 
     def __post_init__(self) -> None:
-        assign(self, inner=as_prox(self.inner, "inner"), l2=_checks.nonnegative("l2", self.l2))
+        assign(self, inner=as_prox(self.inner, "inner"), l2=checks.nonnegative("l2", self.l2))
 
     def kernel(self, step: float) -> Kernel | None:
         shrink = 1 / (1 + step * self.l2)
@@ -153,7 +153,7 @@ class Shifted(_Combinator):
 
     def __post_init__(self) -> None:
         many = isinstance(self.center, list | tuple) or getattr(self.center, "ndim", 0) > 0
-        center = (_checks.tensor_copy if many else _checks.finite)("center", self.center)
+        center = (checks.tensor_copy if many else checks.finite)("center", self.center)
         assign(self, inner=as_prox(self.inner, "inner"), center=center)
 
     @property
@@ -161,7 +161,7 @@ class Shifted(_Combinator):
         return self.inner.separable and not isinstance(self.center, Tensor)
 
     def check(self, x: Tensor) -> None:
-        _checks.broadcasts("center", self.center, x)
+        checks.broadcasts("center", self.center, x)
         super().check(x)
 
     def kernel(self, step: float) -> Kernel | None:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
+from torch_splitting._core.numerics import norm, tolerance, wide
 from torch_splitting.prox._builtin import assign, builtin, guarded
-from torch_splitting.prox._numerics import norm, tolerance, wide
 from torch_splitting.prox.base import Set
 
 
@@ -25,15 +25,15 @@ class L2Ball(Set):
     center: Tensor | None = None
 
     def __post_init__(self) -> None:
-        center = None if self.center is None else _checks.tensor_copy("center", self.center)
-        assign(self, radius=_checks.nonnegative("radius", self.radius), center=center)
+        center = None if self.center is None else checks.tensor_copy("center", self.center)
+        assign(self, radius=checks.nonnegative("radius", self.radius), center=center)
 
     @property
     def convex(self) -> bool:
         return True
 
     def check(self, x: Tensor) -> None:
-        _checks.broadcasts("center", self.center, x)
+        checks.broadcasts("center", self.center, x)
 
     @guarded
     def project(self, x: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class L2Ball(Set):
 
     def contains(self, x: Tensor) -> bool:
         # A point near 0 on the sphere carries the rounding of the radius, not only its own.
-        self.check(_checks.floating("x", x))
+        self.check(checks.floating("x", x))
         point = wide(x.detach())
         slack = tolerance(x.dtype) * norm(point).clamp(min=self.radius)
         return bool(norm(point - self._center_like(point)) <= self.radius + slack)
@@ -68,8 +68,8 @@ class _Linear(Set):
     offset: float = 0.0
 
     def __post_init__(self) -> None:
-        normal = _checks.tensor_copy("normal", self.normal)
-        assign(self, normal=normal, offset=_checks.finite("offset", self.offset))
+        normal = checks.tensor_copy("normal", self.normal)
+        assign(self, normal=normal, offset=checks.finite("offset", self.offset))
         if not normal.any():
             raise ValueError(f"normal must have a nonzero element, got {self!r}")
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_splitting._core.tensor_list import Values, each
 from torch_splitting._native import Kernel
-from torch_splitting._tensor_list import Values, each
 
 NO_CHANGE = Kernel("identity").affine
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
+from torch_splitting._core.numerics import wide
 from torch_splitting.prox._builtin import assign, builtin, guarded
-from torch_splitting.prox._numerics import wide
 from torch_splitting.prox.base import Prox
 from torch_splitting.prox.norms import L1, GroupLasso
 
@@ -88,19 +88,17 @@ class IndexedGroupLasso(Prox):
 
     def __post_init__(self) -> None:
         groups = tuple(
-            tuple(
-                _checks.integer("an index in groups", i, minimum=0) for i in _items("each of groups", group)
-            )
+            tuple(checks.integer("an index in groups", i, minimum=0) for i in _items("each of groups", group))
             for group in _items("groups", self.groups)
         )
         weight: float | tuple[float, ...]
         if isinstance(self.weight, numbers.Real | str) or getattr(self.weight, "ndim", None) == 0:
-            weight = _checks.nonnegative("weight", self.weight)
+            weight = checks.nonnegative("weight", self.weight)
         else:
-            weight = tuple(_checks.nonnegative("weight", value) for value in _items("weight", self.weight))
+            weight = tuple(checks.nonnegative("weight", value) for value in _items("weight", self.weight))
             if len(weight) != len(groups):
                 raise ValueError(f"weight has {len(weight)} numbers for {len(groups)} groups")
-        dim = None if self.dim is None else _checks.integer("dim", self.dim)
+        dim = None if self.dim is None else checks.integer("dim", self.dim)
         assign(self, weight=weight, groups=groups, dim=dim)
         indices, counts = self._members[0].unique(return_counts=True)
         if (counts > 1).any():

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting._native import Kernel
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox._fusable import Fusable
@@ -34,7 +34,7 @@ class L0(Fusable):
     weight: float
 
     def __post_init__(self) -> None:
-        assign(self, weight=_checks.nonnegative("weight", self.weight))
+        assign(self, weight=checks.nonnegative("weight", self.weight))
 
     def kernel(self, step: float) -> Kernel:
         return _jump(math.sqrt(2 * step * self.weight))
@@ -57,8 +57,8 @@ class MCP(Fusable):
     concavity: float
 
     def __post_init__(self) -> None:
-        weight = _checks.nonnegative("weight", self.weight)
-        assign(self, weight=weight, concavity=_checks.positive("concavity", self.concavity))
+        weight = checks.nonnegative("weight", self.weight)
+        assign(self, weight=weight, concavity=checks.positive("concavity", self.concavity))
 
     def kernel(self, step: float) -> Kernel:
         w, a = self.weight, self.concavity
@@ -87,8 +87,8 @@ class SCAD(Fusable):
     concavity: float
 
     def __post_init__(self) -> None:
-        weight = _checks.nonnegative("weight", self.weight)
-        assign(self, weight=weight, concavity=_checks.finite("concavity", self.concavity))
+        weight = checks.nonnegative("weight", self.weight)
+        assign(self, weight=weight, concavity=checks.finite("concavity", self.concavity))
         if self.concavity <= 1:
             raise ValueError(f"concavity must be above 1, got {self.concavity!r}")
 
@@ -121,8 +121,8 @@ class LogSum(Fusable):
     epsilon: float
 
     def __post_init__(self) -> None:
-        weight = _checks.nonnegative("weight", self.weight)
-        assign(self, weight=weight, epsilon=_checks.positive("epsilon", self.epsilon))
+        weight = checks.nonnegative("weight", self.weight)
+        assign(self, weight=weight, epsilon=checks.positive("epsilon", self.epsilon))
 
     def kernel(self, step: float) -> Kernel:
         strength = step * self.weight
@@ -161,7 +161,7 @@ class LHalf(Fusable):
     weight: float
 
     def __post_init__(self) -> None:
-        assign(self, weight=_checks.nonnegative("weight", self.weight))
+        assign(self, weight=checks.nonnegative("weight", self.weight))
 
     def kernel(self, step: float) -> Kernel:
         strength = step * self.weight

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting._native import Kernel
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox._fusable import Fusable
@@ -22,8 +22,8 @@ def soft_threshold(x: Tensor, threshold: float | Tensor) -> Tensor:
         tensor([-1.5000,  0.0000,  0.5000])
     """
     if not isinstance(threshold, Tensor):
-        return L1(_checks.nonnegative("threshold", threshold)).prox(x, 1.0)
-    _checks.broadcasts("threshold", threshold, _checks.floating("x", x))
+        return L1(checks.nonnegative("threshold", threshold)).prox(x, 1.0)
+    checks.broadcasts("threshold", threshold, checks.floating("x", x))
     if not (threshold >= 0).all():
         raise ValueError(f"threshold must be 0 or more, got {threshold.min().item()}")
     threshold = threshold.to(x)
@@ -48,7 +48,7 @@ class L1(_Convex):
     l1: float
 
     def __post_init__(self) -> None:
-        assign(self, l1=_checks.nonnegative("l1", self.l1))
+        assign(self, l1=checks.nonnegative("l1", self.l1))
 
     def kernel(self, step: float) -> Kernel:
         return Kernel("elastic_net", (step * self.l1, 1.0))
@@ -70,7 +70,7 @@ class L2(_Convex):
     l2: float
 
     def __post_init__(self) -> None:
-        assign(self, l2=_checks.nonnegative("l2", self.l2))
+        assign(self, l2=checks.nonnegative("l2", self.l2))
 
     def kernel(self, step: float) -> Kernel:
         return Kernel("elastic_net", (0.0, 1 / (1 + step * self.l2)))
@@ -93,7 +93,7 @@ class L1L2(_Convex):
     l2: float
 
     def __post_init__(self) -> None:
-        assign(self, l1=_checks.nonnegative("l1", self.l1), l2=_checks.nonnegative("l2", self.l2))
+        assign(self, l1=checks.nonnegative("l1", self.l1), l2=checks.nonnegative("l2", self.l2))
 
     def kernel(self, step: float) -> Kernel:
         return Kernel("elastic_net", (step * self.l1, 1 / (1 + step * self.l2)))
@@ -115,7 +115,7 @@ class WeightedL1(_Convex):
     weights: Tensor
 
     def __post_init__(self) -> None:
-        assign(self, weights=_checks.tensor_copy("weights", self.weights))
+        assign(self, weights=checks.tensor_copy("weights", self.weights))
         if (self.weights < 0).any():
             raise ValueError(f"weights must be 0 or more, got {self.weights.min().item()}")
 
@@ -124,7 +124,7 @@ class WeightedL1(_Convex):
         return False  # a piece of x would need its own piece of the weights
 
     def check(self, x: Tensor) -> None:
-        _checks.broadcasts("weights", self.weights, x)
+        checks.broadcasts("weights", self.weights, x)
 
     def kernel(self, step: float) -> Kernel:
         return Kernel("weighted_l1", (step,), weights=self.weights)
@@ -148,7 +148,7 @@ class GroupLasso(_Convex):
     dim: int = 0
 
     def __post_init__(self) -> None:
-        assign(self, weight=_checks.nonnegative("weight", self.weight), dim=_checks.integer("dim", self.dim))
+        assign(self, weight=checks.nonnegative("weight", self.weight), dim=checks.integer("dim", self.dim))
 
     @property
     def separable(self) -> bool:

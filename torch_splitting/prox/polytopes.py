@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
+from torch_splitting._core.numerics import nan_if, wide
 from torch_splitting.prox._builtin import assign, builtin, guarded
-from torch_splitting.prox._numerics import nan_if, wide
 from torch_splitting.prox.base import Set
 
 _SORTED_AT_ONCE = 1024
@@ -77,7 +77,7 @@ class Simplex(_Polytope):
     total: float = 1.0
 
     def __post_init__(self) -> None:
-        assign(self, total=_checks.nonnegative("total", self.total))
+        assign(self, total=checks.nonnegative("total", self.total))
 
     @guarded
     def project(self, x: Tensor) -> Tensor:
@@ -107,7 +107,7 @@ class L1Ball(_Polytope):
     radius: float
 
     def __post_init__(self) -> None:
-        assign(self, radius=_checks.nonnegative("radius", self.radius))
+        assign(self, radius=checks.nonnegative("radius", self.radius))
 
     @guarded
     def project(self, x: Tensor) -> Tensor:
@@ -131,8 +131,8 @@ class KSparsePolytope(_Polytope):
     radius: float = 1.0
 
     def __post_init__(self) -> None:
-        radius = _checks.nonnegative("radius", self.radius)
-        assign(self, k=_checks.integer("k", self.k, minimum=1), radius=radius)
+        radius = checks.nonnegative("radius", self.radius)
+        assign(self, k=checks.integer("k", self.k, minimum=1), radius=radius)
 
     @guarded
     def project(self, x: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
+from torch_splitting._core.numerics import nan_if, unit, wide
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox._lanczos import leading_pair
-from torch_splitting.prox._numerics import nan_if, unit, wide
 from torch_splitting.prox.base import Prox, Set
 from torch_splitting.prox.polytopes import capped_simplex
 
@@ -21,7 +21,7 @@ class _Spectral(Prox):
     flatten: bool
 
     def __post_init__(self) -> None:
-        _checks.choice("flatten", self.flatten, (False, True))
+        checks.choice("flatten", self.flatten, (False, True))
 
     def check(self, x: Tensor) -> None:
         if x.dim() < 2:
@@ -65,7 +65,7 @@ class Nuclear(_Spectral):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        assign(self, weight=_checks.nonnegative("weight", self.weight))
+        assign(self, weight=checks.nonnegative("weight", self.weight))
 
     @property
     def convex(self) -> bool:
@@ -101,7 +101,7 @@ class NuclearBall(_Spectral, Set):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        assign(self, radius=_checks.nonnegative("radius", self.radius))
+        assign(self, radius=checks.nonnegative("radius", self.radius))
 
     @property
     def convex(self) -> bool:
@@ -140,7 +140,7 @@ class RankLimit(_Spectral, Set):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        assign(self, rank=_checks.integer("rank", self.rank, minimum=0))
+        assign(self, rank=checks.integer("rank", self.rank, minimum=0))
 
     @guarded
     def project(self, x: Tensor) -> Tensor:

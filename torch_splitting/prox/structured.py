@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
+from torch_splitting._core.numerics import unit, wide
 from torch_splitting.prox._builtin import assign, builtin, guarded
-from torch_splitting.prox._numerics import unit, wide
 from torch_splitting.prox.base import Set
 from torch_splitting.prox.formulas import slice_norms
 from torch_splitting.prox.groups import check_dim
@@ -51,10 +51,10 @@ class NMSparsity(Set):
     dim: int | None = None
 
     def __post_init__(self) -> None:
-        n, m = _checks.integer("n", self.n, minimum=0), _checks.integer("m", self.m, minimum=1)
+        n, m = checks.integer("n", self.n, minimum=0), checks.integer("m", self.m, minimum=1)
         if n > m:
             raise ValueError(f"n must not exceed m, got n={n} and m={m}")
-        assign(self, n=n, m=m, dim=None if self.dim is None else _checks.integer("dim", self.dim))
+        assign(self, n=n, m=m, dim=None if self.dim is None else checks.integer("dim", self.dim))
 
     def check(self, x: Tensor) -> None:
         check_dim(self, dim := self._dim(x), x)
@@ -102,10 +102,10 @@ class GroupTopK(Set):
             raise ValueError(f"give one of k and sparsity, got k={self.k!r} and sparsity={self.sparsity!r}")
         assign(
             self,
-            k=None if self.k is None else _checks.integer("k", self.k, minimum=0),
-            sparsity=None if self.k is not None else _checks.fraction("sparsity", self.sparsity, closed=True),
-            dim=_checks.integer("dim", self.dim),
-            scope=_checks.choice("scope", self.scope, ("tensor", "group")),
+            k=None if self.k is None else checks.integer("k", self.k, minimum=0),
+            sparsity=None if self.k is not None else checks.fraction("sparsity", self.sparsity, closed=True),
+            dim=checks.integer("dim", self.dim),
+            scope=checks.choice("scope", self.scope, ("tensor", "group")),
         )
 
     @property
@@ -129,7 +129,7 @@ class GroupTopK(Set):
     def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
         if not (self.joint and xs):
             return super().prox_group(xs, step)
-        self.check_group([_checks.floating("x", x) for x in xs])
+        self.check_group([checks.floating("x", x) for x in xs])
         return self._project(xs)
 
     def value_group(self, xs: Sequence[Tensor]) -> Tensor:

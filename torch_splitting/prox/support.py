@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.prox._builtin import assign, builtin
 from torch_splitting.prox.base import Prox
 
@@ -57,7 +57,7 @@ class FixedSupport(Prox):
         return self.value_group([x]).to(x.device, torch.promote_types(x.dtype, torch.float32))
 
     def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
-        masks, step = self._masks_for(xs), _checks.nonnegative("step", step)
+        masks, step = self._masks_for(xs), checks.nonnegative("step", step)
         zs = xs if self.inner is None else self.inner.prox_group(xs, step)
         # A product keeps NaN, and the sum turns −0 into 0. Bytes convert faster than booleans.
         return [(z * mask.view(torch.uint8)).add_(0.0) for z, mask in zip(zs, masks, strict=True)]
@@ -72,7 +72,7 @@ class FixedSupport(Prox):
 
     def _masks_for(self, xs: Sequence[Tensor]) -> list[Tensor]:
         """Return the masks on the devices of `xs`, where they stay: a checkpoint may load them elsewhere."""
-        self.check_group([_checks.floating("x", x) for x in xs])
+        self.check_group([checks.floating("x", x) for x in xs])
         masks = [mask.to(x.device) for x, mask in zip(xs, self.masks, strict=True)]
         assign(self, masks=tuple(masks))
         return masks

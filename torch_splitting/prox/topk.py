@@ -9,7 +9,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks, _native
+from torch_splitting import _native
+from torch_splitting._core import checks
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox.base import Set
 
@@ -39,10 +40,10 @@ class TopK(Set):
         if (self.k is None) == (self.sparsity is None):
             raise ValueError(f"give one of k and sparsity, got k={self.k!r} and sparsity={self.sparsity!r}")
         if self.k is None:
-            assign(self, sparsity=_checks.fraction("sparsity", self.sparsity, closed=True))
+            assign(self, sparsity=checks.fraction("sparsity", self.sparsity, closed=True))
         else:
-            assign(self, k=_checks.integer("k", self.k, minimum=0))
-        _checks.choice("scope", self.scope, ("tensor", "group"))
+            assign(self, k=checks.integer("k", self.k, minimum=0))
+        checks.choice("scope", self.scope, ("tensor", "group"))
 
     @property
     def joint(self) -> bool:
@@ -60,7 +61,7 @@ class TopK(Set):
         return self._projected(xs) if self.joint else super().prox_group(xs, step)
 
     def _projected(self, xs: Sequence[Tensor]) -> list[Tensor]:
-        copies = [_checks.floating("x", x).clone() for x in xs]
+        copies = [checks.floating("x", x).clone() for x in xs]
         self.project_group_(copies)
         return copies
 

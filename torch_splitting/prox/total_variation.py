@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox._tv1d import denoise_rows
 from torch_splitting.prox._tv2d import denoise_images, variation
@@ -27,7 +27,7 @@ class TV1D(Prox):
     weight: float
 
     def __post_init__(self) -> None:
-        assign(self, weight=_checks.nonnegative("weight", self.weight))
+        assign(self, weight=checks.nonnegative("weight", self.weight))
 
     @property
     def convex(self) -> bool:
@@ -80,10 +80,10 @@ class TV2D(Prox):
     def __post_init__(self) -> None:
         assign(
             self,
-            weight=_checks.nonnegative("weight", self.weight),
-            isotropic=_checks.choice("isotropic", self.isotropic, (False, True)),
-            tolerance=_checks.nonnegative("tolerance", self.tolerance),
-            max_iterations=_checks.integer("max_iterations", self.max_iterations, minimum=1),
+            weight=checks.nonnegative("weight", self.weight),
+            isotropic=checks.choice("isotropic", self.isotropic, (False, True)),
+            tolerance=checks.nonnegative("tolerance", self.tolerance),
+            max_iterations=checks.integer("max_iterations", self.max_iterations, minimum=1),
         )
 
     @property

@@ -1,6 +1,6 @@
 """Whole-problem loops that return a result."""
 
-from torch_splitting.solvers._progress import Iterate
+from torch_splitting.solvers._loop.driver import Iterate
 from torch_splitting.solvers.admm import ADMMResult, admm
 from torch_splitting.solvers.fista import fista, proximal_gradient
 from torch_splitting.solvers.lasso import lasso

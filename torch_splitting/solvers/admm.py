@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.prox._builtin import is_builtin
 from torch_splitting.prox.base import Prox, ProxLike, as_prox
 from torch_splitting.prox.norms import L1
-from torch_splitting.solvers._admm_blocks import Block, ProxBlock, SmoothBlock, quadratic_block
-from torch_splitting.solvers._admm_iteration import Iteration, Schedule, Settings
-from torch_splitting.solvers._admm_stopping import Judge
-from torch_splitting.solvers._progress import Callback, LogTarget, Progress
-from torch_splitting.solvers._stopping import tolerance, unfinished, without_autograd
+from torch_splitting.solvers._admm.blocks import Block, ProxBlock, SmoothBlock, quadratic_block
+from torch_splitting.solvers._admm.iteration import Iteration, Schedule, Settings
+from torch_splitting.solvers._admm.stopping import Judge
+from torch_splitting.solvers._loop.driver import Callback, LogTarget, Progress
+from torch_splitting.solvers._loop.stopping import tolerance, unfinished, without_autograd
 from torch_splitting.solvers.linear_map import (
     LinearMap,
     Matrix,
@@ -132,7 +132,7 @@ def admm(
         >>> result.status, result.x.round(decimals=3).tolist()
         ('converged', [1.2, 1.2, 1.2, 4.8, 4.8])
     """
-    max_iter = _checks.integer("max_iter", max_iter, minimum=1)
+    max_iter = checks.integer("max_iter", max_iter, minimum=1)
     if warm_start is not None:
         if not isinstance(warm_start, ADMMResult):
             raise TypeError(f"warm_start must be a result of admm, got {type(warm_start).__name__}: use x0")
@@ -142,7 +142,7 @@ def admm(
     options: dict[str, Any] = {"rho": rho, "adaptive": adaptive, "inertia": inertia, "mu": mu}
     options |= {"relaxation": relaxation, "anderson": anderson}
     settings = dataclasses.replace(
-        VARIANTS[_checks.choice("variant", variant, VARIANTS)],
+        VARIANTS[checks.choice("variant", variant, VARIANTS)],
         **{name: value for name, value in options.items() if value is not None},
     )
     log = Progress("admm", max_iter, callback, progress, tensorboard)

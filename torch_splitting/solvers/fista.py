@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.prox.base import Prox, ProxLike, as_prox
 from torch_splitting.prox.norms import L1
-from torch_splitting.solvers._admm_blocks import apply_prox
-from torch_splitting.solvers._progress import Callback, LogTarget, Progress
-from torch_splitting.solvers._stopping import Verdict, diverged, negligible, tolerance, unfinished
+from torch_splitting.solvers._admm.blocks import apply_prox
+from torch_splitting.solvers._loop.driver import Callback, LogTarget, Progress
+from torch_splitting.solvers._loop.stopping import Verdict, diverged, negligible, tolerance, unfinished
 from torch_splitting.solvers.linear_map import as_tensor, dot, norm, shaped_like
 from torch_splitting.solvers.result import Result
 from torch_splitting.solvers.smooth import Differentiable, LeastSquares, Smooth, curvature, evaluate_start
@@ -45,7 +45,7 @@ class ForwardBackward:
         self.x, (self.value, self.gradient) = x, evaluate_start(f, x)
         self._before, self._t, self._eps = (x, self.gradient), 0.0, torch.finfo(x.dtype).eps
         if step is not None:
-            self.step_size = _checks.positive("step", step)
+            self.step_size = checks.positive("step", step)
         elif backtracking:
             self.step_size = 1 / curvature(f, x, self.gradient)
         elif isinstance(f, LeastSquares):
@@ -169,7 +169,7 @@ def fista(
         >>> result.status, result.x.round(decimals=3)
         ('converged', tensor([1.5000, 0.0000]))
     """
-    max_iter = _checks.integer("max_iter", max_iter, minimum=1)
+    max_iter = checks.integer("max_iter", max_iter, minimum=1)
     log = Progress("fista" if accelerate else "proximal_gradient", max_iter, callback, progress, tensorboard)
     f, x = _start(f, x0)
     g, tol = L1(0) if g is None else as_prox(g, "g"), tolerance(tol, x)

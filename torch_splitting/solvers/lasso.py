@@ -5,13 +5,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from torch_splitting import _checks
-from torch_splitting.solvers._admm_blocks import ProxBlock, QuadraticBlock, quadratic_block
-from torch_splitting.solvers._admm_iteration import Iteration, Settings
-from torch_splitting.solvers._lasso_newton import Polisher
-from torch_splitting.solvers._lasso_problem import Point, Problem
-from torch_splitting.solvers._progress import Callback, LogTarget, Progress
-from torch_splitting.solvers._stopping import Verdict, diverged, unfinished, without_autograd
+from torch_splitting._core import checks
+from torch_splitting.solvers._admm.blocks import ProxBlock, QuadraticBlock, quadratic_block
+from torch_splitting.solvers._admm.iteration import Iteration, Settings
+from torch_splitting.solvers._lasso.newton import Polisher
+from torch_splitting.solvers._lasso.problem import Point, Problem
+from torch_splitting.solvers._loop.driver import Callback, LogTarget, Progress
+from torch_splitting.solvers._loop.stopping import Verdict, diverged, unfinished, without_autograd
 from torch_splitting.solvers.fista import ForwardBackward
 from torch_splitting.solvers.linear_map import Matrix, Scaling
 from torch_splitting.solvers.result import Result
@@ -62,12 +62,12 @@ def lasso(
         >>> result.converged, result.x
         (True, tensor([2., 0.]))
     """
-    method, tol = _checks.choice("method", method, ("admm", "fista")), _checks.fraction("tol", tol)
-    max_iter = _checks.integer("max_iter", max_iter, minimum=1)
+    method, tol = checks.choice("method", method, ("admm", "fista")), checks.fraction("tol", tol)
+    max_iter = checks.integer("max_iter", max_iter, minimum=1)
     if rho is not None and method != "admm":
         raise ValueError(f'rho belongs to method="admm", got rho={rho!r} with method={method!r}')
     log = Progress("lasso", max_iter, callback, progress, tensorboard)
-    f, l1, settings = LeastSquares(A, b), _checks.nonnegative("l1", l1), Settings(rho)
+    f, l1, settings = LeastSquares(A, b), checks.nonnegative("l1", l1), Settings(rho)
     verdict = None
     with log, without_autograd(isinstance(f.A, Matrix) and callback is None):
         problem = Problem(f, l1, x0)

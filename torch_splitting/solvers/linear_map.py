@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_splitting import _checks, _native
+from torch_splitting import _native
+from torch_splitting._core import checks
 
 
 class LinearMap:
@@ -42,7 +43,7 @@ class LinearMap:
             if not callable(function):
                 raise TypeError(f"{name} must be a function of one tensor, got {function!r}")
         self.forward, self.adjoint = forward, adjoint
-        self._norm = None if norm is None else _checks.nonnegative("norm", norm)
+        self._norm = None if norm is None else checks.nonnegative("norm", norm)
 
     def __call__(self, x: Tensor) -> Tensor:
         """Return Ax."""
@@ -198,7 +199,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
             raise TypeError(f"{name} must be a tensor or an array of real numbers: {error}") from error
     if not (value.is_floating_point() or value.is_complex()):
         value = value.double()
-    tensor = _checks.floating(name, value).detach().to(torch.promote_types(value.dtype, torch.float32))
+    tensor = checks.floating(name, value).detach().to(torch.promote_types(value.dtype, torch.float32))
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: it has shape {tuple(tensor.shape)}")
     tensor = tensor.coalesce() if tensor.is_sparse else tensor
@@ -223,7 +224,7 @@ def as_linear_map(name: str, value: Any, like: Tensor | None = None) -> LinearMa
     if isinstance(value, LinearMap):
         return value
     if isinstance(value, numbers.Real):
-        return Scaling(_checks.finite(name, value))
+        return Scaling(checks.finite(name, value))
     if isinstance(value, tuple) and len(value) == 2 and callable(value[0]):
         return LinearMap(*value)
     if hasattr(value, "rmatvec"):
@@ -254,9 +255,7 @@ def _from_array(value: Any) -> Tensor:
 
 
 def _through_numpy(function: Callable[[Any], Any]) -> Callable[[Tensor], Tensor]:
-    return lambda x: _checks.floating("an operator's result", _from_array(function(x.numpy(force=True)))).to(
-        x
-    )
+    return lambda x: checks.floating("an operator's result", _from_array(function(x.numpy(force=True)))).to(x)
 
 
 def random_like(x: Tensor, generator: torch.Generator | None = None) -> Tensor:

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.optim.step_rules import STEP_RULES, check_armijo
-from torch_splitting.solvers._feasibility_methods import METHODS, STATIONARY, Steps, oracle_move
-from torch_splitting.solvers._progress import Callback, LogTarget, Progress
-from torch_splitting.solvers._proximity import Point, Proximity, Sets, inner
+from torch_splitting.solvers._feasibility.methods import METHODS, STATIONARY, Steps, oracle_move
+from torch_splitting.solvers._feasibility.proximity import Point, Proximity, Sets, inner
+from torch_splitting.solvers._loop.driver import Callback, LogTarget, Progress
 from torch_splitting.solvers.linear_map import as_tensor
 from torch_splitting.solvers.result import Result
 
@@ -94,11 +94,11 @@ def split_feasibility(
         >>> split_feasibility(A, torch.zeros(2), L2Ball(1.0), Box(1.5, 2.0)).status
         'infeasible'
     """
-    method = _checks.choice("method", method, METHODS)
+    method = checks.choice("method", method, METHODS)
     steps = _steps(method, step_rule, step, lipschitz, shrink, sufficient_decrease)
-    max_iter = _checks.integer("max_iter", max_iter, minimum=0)
+    max_iter = checks.integer("max_iter", max_iter, minimum=0)
     x0 = as_tensor("x0", x0).to_dense().clone()
-    tol = (1e-6 if x0.dtype is torch.float64 else 1e-4) if tol is None else _checks.nonnegative("tol", tol)
+    tol = (1e-6 if x0.dtype is torch.float64 else 1e-4) if tol is None else checks.nonnegative("tol", tol)
     problem = Proximity(F, x0, C, Q)
     point = problem.at(x0)
     iterates = METHODS[method](problem, point, steps)
@@ -133,18 +133,18 @@ def split_feasibility(
 
 
 def _steps(method: str, rule: Any, step: Any, lipschitz: Any, shrink: Any, decrease: Any) -> Steps:
-    size = None if step is None else _checks.positive("step", step)
+    size = None if step is None else checks.positive("step", step)
     if rule is not None and method != "conditional_gradient":
         raise ValueError(f"step_rule={rule!r} is for method='conditional_gradient', not {method!r}")
     if size is not None and method == "majorize_minimize":
         raise ValueError(f"method='majorize_minimize' searches for its step, got step={step!r}")
     default = "armijo" if size is None else "constant"
-    rule = _checks.choice("step_rule", default if rule is None else rule, STEP_RULES)
+    rule = checks.choice("step_rule", default if rule is None else rule, STEP_RULES)
     if (rule == "constant") != (size is not None):
         raise ValueError(f"step and step_rule='constant' go together, got step={step!r}, step_rule={rule!r}")
     if method == "conditional_gradient" and size is not None and size > 1:
         raise ValueError(f"step must be in (0, 1] for method='conditional_gradient', got {step!r}")
-    lipschitz = None if lipschitz is None else _checks.positive("lipschitz", lipschitz)
+    lipschitz = None if lipschitz is None else checks.positive("lipschitz", lipschitz)
     return Steps(rule, size, lipschitz, *check_armijo(shrink, decrease))
 
 

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
-from torch_splitting._random_state import rewinder
-from torch_splitting.optim._oracle import FlatParameters, loss_value, sampled_losses
-from torch_splitting.optim._randomized import choose_seed, derive_seed
+from torch_splitting._core import checks
+from torch_splitting._core.random_state import rewinder
+from torch_splitting.optim._random.optimizer import choose_seed, derive_seed
+from torch_splitting.optim._random.oracle import FlatParameters, loss_value, sampled_losses
 from torch_splitting.optim.base import Closure, Options
 from torch_splitting.optim.rsg import RSG
 from torch_splitting.optim.rsgf import RSGF
-from torch_splitting.solvers._progress import Callback, LogTarget, Progress
+from torch_splitting.solvers._loop.driver import Callback, LogTarget, Progress
 from torch_splitting.solvers.result import Result
 
 
@@ -55,10 +55,10 @@ def two_phase_budget(
         >>> two_phase_budget(0.5, 0.125, lipschitz=1.0, sigma=0.25, distance=1.0)
         Budget(runs=4, steps=1024, samples=120)
     """
-    epsilon, L = _checks.positive("epsilon", epsilon), _checks.positive("lipschitz", lipschitz)
-    sigma, D = _checks.nonnegative("sigma", sigma), _checks.positive("distance", distance)
-    Df = D if true_distance is None else _checks.nonnegative("true_distance", true_distance)
-    if not 0 < _checks.real("failure", failure) < 1:
+    epsilon, L = checks.positive("epsilon", epsilon), checks.positive("lipschitz", lipschitz)
+    sigma, D = checks.nonnegative("sigma", sigma), checks.positive("distance", distance)
+    Df = D if true_distance is None else checks.nonnegative("true_distance", true_distance)
+    if not 0 < checks.real("failure", failure) < 1:
         raise ValueError(f"failure must be in (0, 1), got {failure!r}")
     runs = math.ceil(math.log2(2 / failure))
     noise = L * (D + Df**2 / D) * sigma / epsilon
@@ -69,7 +69,7 @@ def two_phase_budget(
     elif light_tails:
         raise ValueError(f"light_tails is for 2-RSG, which has no dimension, got dimension={dimension!r}")
     else:
-        m = _checks.integer("dimension", dimension, minimum=1) + 4
+        m = checks.integer("dimension", dimension, minimum=1) + 4
         steps = max(12 * m * (6 * L * Df) ** 2 / epsilon, m * (72 * noise) ** 2)
         samples = 24 * m * (runs + 1) / failure * max(1, 6 * sigma**2 / epsilon)
     return Budget(runs, max(1, math.ceil(steps)), max(1, math.ceil(samples)))
@@ -146,10 +146,10 @@ def two_phase(
         >>> result.status, bool(x.norm() < 0.3)
         ('completed', True)
     """
-    runs, samples = _checks.integer("runs", runs, minimum=1), _checks.integer("samples", samples, minimum=1)
-    steps, seed = _checks.integer("steps", steps, minimum=1), choose_seed(seed)
-    zeroth_order = _checks.choice("method", method, ("rsg", "rsgf")) == "rsgf"
-    select = _checks.choice("select", select, ("gradient", "loss"))
+    runs, samples = checks.integer("runs", runs, minimum=1), checks.integer("samples", samples, minimum=1)
+    steps, seed = checks.integer("steps", steps, minimum=1), choose_seed(seed)
+    zeroth_order = checks.choice("method", method, ("rsg", "rsgf")) == "rsgf"
+    select = checks.choice("select", select, ("gradient", "loss"))
     buffers = list(params.buffers()) if isinstance(params, torch.nn.Module) else []
     tensors = params.parameters() if isinstance(params, torch.nn.Module) else params
     model = _Model(FlatParameters(tensors, "two_phase", differentiated=not zeroth_order), buffers)

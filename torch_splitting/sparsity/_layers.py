@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
-from torch_splitting import _shards
+from torch_splitting._core import shards
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
@@ -29,4 +29,4 @@ def is_weight(module: nn.Module, name: str, tensor: Tensor) -> bool:
 
 def whole(tensor: Tensor) -> Tensor:
     """Return a tensor detached, and gathered if it is a DTensor. Every rank must then take part."""
-    return _shards.gather(_shards.local(tensor), tensor).detach()
+    return shards.gather(shards.local(tensor), tensor).detach()

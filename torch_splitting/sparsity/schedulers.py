@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.optim import SDR, InertialADMM
 from torch_splitting.prox import GroupTopK, Tied, TopK
 
@@ -76,7 +76,7 @@ class _Scheduler(LRScheduler):
         origins = state_dict["groups"]
         if len(origins) != len(groups):
             raise ValueError(f"the state has {len(origins)} parameter groups, the optimizer {len(groups)}")
-        last_epoch = _checks.integer("last_epoch", state_dict["last_epoch"], minimum=0)
+        last_epoch = checks.integer("last_epoch", state_dict["last_epoch"], minimum=0)
         settings = self._checked(**state_dict["settings"])
         for index, (group, origin) in enumerate(zip(groups, origins, strict=True)):
             self._check_origin(index, group, origin)
@@ -148,14 +148,14 @@ class SparsityScheduler(_Scheduler):
         return self._checked(self.total_steps, self.start_step, self.power)
 
     def _checked(self, total_steps: int, start_step: int, power: float) -> dict[str, Any]:
-        total_steps = _checks.integer("total_steps", total_steps, minimum=1)
-        start_step = _checks.integer("start_step", start_step, minimum=0)
+        total_steps = checks.integer("total_steps", total_steps, minimum=1)
+        start_step = checks.integer("start_step", start_step, minimum=0)
         if start_step >= total_steps:
             raise ValueError(f"start_step must be below total_steps={total_steps}, got {start_step}")
         return {
             "total_steps": total_steps,
             "start_step": start_step,
-            "power": _checks.positive("power", power),
+            "power": checks.positive("power", power),
         }
 
     def _origin(self, group: Group) -> Limit | None:
@@ -217,8 +217,8 @@ class _Follower(_Scheduler):
 
     def _check_origin(self, index: int, group: Group, origin: tuple[float, float, float]) -> None:
         first, peak, lr = origin
-        _checks.nonnegative(self._option, first)
-        _checks.nonnegative("lr", min(peak, lr))
+        checks.nonnegative(self._option, first)
+        checks.nonnegative("lr", min(peak, lr))
 
     def _write(self, group: Group, origin: tuple[float, float, float]) -> None:
         first, peak, lr = origin
@@ -268,10 +268,10 @@ class MomentumScheduler(_Follower):
         return self._checked(self.floor)
 
     def _checked(self, floor: float) -> dict[str, Any]:
-        return {"floor": _checks.fraction("floor", _checks.positive("floor", floor), closed=True)}
+        return {"floor": checks.fraction("floor", checks.positive("floor", floor), closed=True)}
 
     def _check_origin(self, index: int, group: Group, origin: tuple[float, float, float]) -> None:
-        _checks.fraction("momentum", origin[0])
+        checks.fraction("momentum", origin[0])
         super()._check_origin(index, group, origin)
 
     def _follow(self, first: float, share: float) -> float:

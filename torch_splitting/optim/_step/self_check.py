@@ -6,8 +6,8 @@ import itertools
 from torch import Tensor
 
 from torch_splitting import _native
-from torch_splitting.optim import _precision
-from torch_splitting.optim._batch import Batch
+from torch_splitting.optim._step import precision
+from torch_splitting.optim._step.batch import Batch
 
 
 def passes(batch: Batch) -> bool:
@@ -19,7 +19,7 @@ def passes(batch: Batch) -> bool:
 
 def _trial(batch: Batch, fused: bool) -> list[Tensor]:
     like = batch.params[0]
-    dtype = _precision.state_dtype(like)
+    dtype = precision.state_dtype(like)
     trial = dataclasses.replace(
         batch,
         params=_native.samples(like.device, like.dtype, seed=0),
@@ -36,5 +36,5 @@ def _trial(batch: Batch, fused: bool) -> list[Tensor]:
         fused=fused,
     )
     trial.run()
-    values = itertools.starmap(_precision.load, itertools.zip_longest(trial.params, trial.compensations))
+    values = itertools.starmap(precision.load, itertools.zip_longest(trial.params, trial.compensations))
     return [*values, *(tensor for column in trial.states for tensor in column)]

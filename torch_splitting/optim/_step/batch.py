@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_splitting import _native
+from torch_splitting._core.tensor_list import TensorList
 from torch_splitting._native import Kernel
-from torch_splitting._tensor_list import TensorList
-from torch_splitting.optim import _precision
-from torch_splitting.optim._rule import Rule
-from torch_splitting.optim._tiles import tiles
+from torch_splitting.optim._step import precision
+from torch_splitting.optim._step.rule import Rule
+from torch_splitting.optim._step.tiles import tiles
 from torch_splitting.prox import formulas
 
 
@@ -47,7 +47,7 @@ class Batch:
 
     def for_tracing(self) -> "Batch":
         """Make the coefficients tensors, so that compiled code is not specialised to their values."""
-        dtype, device = _precision.state_dtype(self.params[0]), self.params[0].device
+        dtype, device = precision.state_dtype(self.params[0]), self.params[0].device
 
         def tensors(values: tuple[float, ...]) -> Any:
             return tuple(torch.tensor(value, dtype=dtype, device=device) for value in values)
@@ -62,9 +62,9 @@ class Batch:
         """Do as `run` does, tensor by tensor, for `torch.compile` to fuse."""
         for i, param in enumerate(self.params):
             compensation = self.compensations[i] if self.compensations else None
-            z, state = _precision.load(param, compensation), [column[i] for column in self.states]
+            z, state = precision.load(param, compensation), [column[i] for column in self.states]
             point, *advanced = self.rule.function(z, self.grads[i].to(z.dtype), *state, *self.coefficients)
-            _precision.store(param, compensation, formulas.evaluate(self.kernel, point))
+            precision.store(param, compensation, formulas.evaluate(self.kernel, point))
             for old, new in zip(state, advanced, strict=True):
                 old.copy_(new)
 

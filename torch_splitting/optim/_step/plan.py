@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
-from torch_splitting import _native, _shards
+from torch_splitting import _native
+from torch_splitting._core import shards
 from torch_splitting._native import Kernel
-from torch_splitting.optim import _precision, _self_check
-from torch_splitting.optim._batch import Batch
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._precision import COMPENSATION
-from torch_splitting.optim._prox_stage import apply_prox_
-from torch_splitting.optim._rule import Update
+from torch_splitting.optim._step import precision, self_check
+from torch_splitting.optim._step.batch import Batch
+from torch_splitting.optim._step.precision import COMPENSATION
+from torch_splitting.optim._step.prox_stage import apply_prox_
+from torch_splitting.optim._step.rule import Update
 from torch_splitting.optim.base import Options
 from torch_splitting.prox import Prox, TopK
 from torch_splitting.prox._builtin import is_builtin
@@ -35,13 +36,13 @@ def kernel_for(prox: Prox | None, step: float, params: list[Tensor]) -> Kernel |
     if kernel is None or prox.separable:
         return kernel
     if kernel.name == "group_lasso":
-        return kernel if all(_shards.splits_only(param, kernel.dim) for param in params) else None
-    return None if any(map(_shards.is_sharded, params)) else kernel
+        return kernel if all(shards.splits_only(param, kernel.dim) for param in params) else None
+    return None if any(map(shards.is_sharded, params)) else kernel
 
 
 def why_not_fused(param: Tensor, grad_dtype: torch.dtype, kernel: Kernel) -> str | None:
     """Return None if the extension can update this parameter, or else the reason."""
-    if type(param) not in (torch.nn.Parameter, Tensor) and not _shards.is_sharded(param):
+    if type(param) not in (torch.nn.Parameter, Tensor) and not shards.is_sharded(param):
         return f"a parameter is a {type(param).__name__}, whose memory the kernels cannot read"
     if grad_dtype != param.dtype:
         return f"a {param.dtype} parameter has a {grad_dtype} gradient"
@@ -115,13 +116,13 @@ class GroupStep:
     def tensors(self) -> list[State]:
         """Return the tensors that `snapshot` copies."""
         wholes = ({"param": param} | self.state_of(param) for param in self.params)
-        return [{k: _shards.local(v) for k, v in whole.items() if isinstance(v, Tensor)} for whole in wholes]
+        return [{k: shards.local(v) for k, v in whole.items() if isinstance(v, Tensor)} for whole in wholes]
 
     def _as_one_batch(self, grads: list[Any]) -> list[Batch]:
         """Take the usual case, if the kernel finds that it is one: for small tensors, checks are the cost."""
         if not (grads and self.params[0].is_cpu and self._is_fused(self.params[0], grads[0].dtype)):
             return []
-        if _shards.is_sharded(self.params[0]) or (columns := self._saved_columns(self.params)) is None:
+        if shards.is_sharded(self.params[0]) or (columns := self._saved_columns(self.params)) is None:
             return []
         batch = self._batch(self.params, grads, columns, fused=True)
         return [batch] if batch.bind() else []
@@ -139,13 +140,13 @@ class GroupStep:
             states = [self._renewed(param, self._keys(param)) for param in params]
             columns = [[state[key] for state in states] for key in self._keys(params[0])]
         _check_fit(params, [grads], grads[0].dtype, "gradient")
-        _check_fit(params, columns, _precision.state_dtype(params[0]), "state")
-        if _shards.is_sharded(params[0]):
+        _check_fit(params, columns, precision.state_dtype(params[0]), "state")
+        if shards.is_sharded(params[0]):
             increment_version(params)  # the batch sees only their shards
-            grads = list(map(_shards.local, grads, params))
-            params, *columns = [list(map(_shards.local, column)) for column in (params, *columns)]
+            grads = list(map(shards.local, grads, params))
+            params, *columns = [list(map(shards.local, column)) for column in (params, *columns)]
         batch = self._batch(params, grads, columns, fused)
-        if fused and not params[0].is_cpu and not _self_check.passes(batch):
+        if fused and not params[0].is_cpu and not self_check.passes(batch):
             batch.fused = self._is_fused(params[0], grads[0].dtype)  # now False, or an error
         return batch
 
@@ -164,7 +165,7 @@ class GroupStep:
         return reason is None
 
     def _keys(self, param: Tensor) -> tuple[str, ...]:
-        return self.update.rule.state + ((COMPENSATION,) if _precision.is_compensated(param) else ())
+        return self.update.rule.state + ((COMPENSATION,) if precision.is_compensated(param) else ())
 
     def _saved_columns(self, params: list[Tensor]) -> Columns | None:
         """Return the state, one list for each key, or None if some of it has yet to be made."""
@@ -181,9 +182,9 @@ class GroupStep:
     def _renewed(self, param: Tensor, keys: tuple[str, ...]) -> State:
         """Start the state that is missing, and drop what an option no longer uses, as it would go stale."""
         old = self._saved_state.get(param, {})
-        state = {key: old[key] if key in old else _precision.zeros(param) for key in keys}
+        state = {key: old[key] if key in old else precision.zeros(param) for key in keys}
         for key in set(self.update.rule.starts_at_z) - old.keys():
-            state[key].copy_(_precision.load(param, old.get(COMPENSATION)))
+            state[key].copy_(precision.load(param, old.get(COMPENSATION)))
         for key, value in self.update.starts_at:
             if key not in old:
                 state[key].fill_(value)

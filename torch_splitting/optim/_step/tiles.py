@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
-from torch_splitting._tensor_list import TensorList
+from torch_splitting._core.tensor_list import TensorList
 
 # The elements of a tile. On the CPU, its temporaries stay in cache.
 ELEMENTS_CPU = 1 << 16

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_splitting.solvers._lasso_problem import Problem
+from torch_splitting.solvers._lasso.problem import Problem
 from torch_splitting.solvers.linear_map import Matrix, dot
 
 # Work is counted in multiply-adds of a matrix product. These are rough prices in that unit.

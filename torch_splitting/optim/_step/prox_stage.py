@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting import _shards
-from torch_splitting.optim import _precision
+from torch_splitting._core import shards
+from torch_splitting.optim._step import precision
 from torch_splitting.prox import Prox, TopK
 
 
@@ -27,11 +27,11 @@ def apply_prox_(prox: Prox, step: float, group: list[Tensor], active: Mapping[Te
 def _apply_together_(
     prox: Prox, step: float, params: list[Tensor], active: Mapping[Tensor, Tensor | None]
 ) -> None:
-    stored = [(_shards.local(param), _shards.local(active.get(param))) for param in params]
-    values = [_precision.load(*pair) for pair in stored]
+    stored = [(shards.local(param), shards.local(active.get(param))) for param in params]
+    values = [precision.load(*pair) for pair in stored]
     values = [value if p in active else value.clone() for p, value in zip(params, values, strict=True)]
     if type(prox) is TopK:
-        if any(map(_shards.is_sharded, params)):
+        if any(map(shards.is_sharded, params)):
             _keep_largest_sharded_(values, params, prox.keep(sum(param.numel() for param in params)))
         else:
             prox.project_group_(values)
@@ -39,12 +39,12 @@ def _apply_together_(
     elif prox.separable:
         results = _checked(prox, step, values)
     else:
-        wholes = _checked(prox, step, list(map(_shards.gather, values, params)))
-        results = list(map(_shards.scatter, wholes, params))
+        wholes = _checked(prox, step, list(map(shards.gather, values, params)))
+        results = list(map(shards.scatter, wholes, params))
 
     for param, (shard, compensation), value, result in zip(params, stored, values, results, strict=True):
         if param in active and (result is not value or compensation is not None):
-            _precision.store(shard, compensation, result)
+            precision.store(shard, compensation, result)
 
 
 def _checked(prox: Prox, step: float, values: list[Tensor]) -> list[Tensor]:
@@ -60,25 +60,25 @@ def _checked(prox: Prox, step: float, values: list[Tensor]) -> list[Tensor]:
     return list(results)
 
 
-def _keep_largest_sharded_(shards: list[Tensor], likes: list[Tensor], k: int) -> None:
+def _keep_largest_sharded_(parts: list[Tensor], likes: list[Tensor], k: int) -> None:
     """Top-k across processes, by a radix selection on the magnitudes' bits: only histograms travel."""
-    dtype = functools.reduce(torch.promote_types, (shard.dtype for shard in shards), torch.float32)
+    dtype = functools.reduce(torch.promote_types, (shard.dtype for shard in parts), torch.float32)
     bits = torch.int64 if dtype == torch.float64 else torch.int32
-    keys = [shard.to(dtype).abs().view(bits) for shard in shards]
+    keys = [shard.to(dtype).abs().view(bits) for shard in parts]
     candidates, cut, places, tied = [key.flatten() for key in keys], 0, k, 0
     for shift in range(bits.itemsize * 8 - 8, -1, -8):
         digits = [(key >> shift) & 255 for key in candidates]
-        counts = _shards.total([torch.bincount(digit, minlength=256) for digit in digits], likes)
+        counts = shards.total([torch.bincount(digit, minlength=256) for digit in digits], likes)
         above = counts.sum() - counts.cumsum(0)
         digit = int(((above < max(places, 1)) & (counts > 0)).byte().argmax())
         cut, places, tied = cut << 8 | digit, places - int(above[digit]), int(counts[digit])
         candidates = [key[own == digit] for key, own in zip(candidates, digits, strict=True)]
 
-    for shard, key, like in zip(shards, keys, likes, strict=True):
+    for shard, key, like in zip(parts, keys, likes, strict=True):
         dropped = key < cut
         if tied > places and cut > 0:  # ties go to the first in row-major order, as in one process
-            ties = _shards.gather((key == cut).byte(), like)
+            ties = shards.gather((key == cut).byte(), like)
             late = ties * (ties.flatten().cumsum(0).view(ties.shape) > places)
-            dropped |= _shards.scatter(late, like).bool()
+            dropped |= shards.scatter(late, like).bool()
             places -= int(ties.sum())
         shard.masked_fill_(dropped & ~shard.isnan(), 0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 
 
 class Verdict(NamedTuple):
@@ -25,7 +25,7 @@ def tolerance(tol: float | None, like: Tensor) -> float:
     """Return the relative tolerance that was asked for, or one that the dtype can reach."""
     if tol is None:
         return 1e-7 if like.dtype == torch.float64 else 1e-4
-    return _checks.fraction("tol", tol)
+    return checks.fraction("tol", tol)
 
 
 def negligible(like: Tensor) -> float:

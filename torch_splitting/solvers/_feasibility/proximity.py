@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.prox.base import Set
 from torch_splitting.solvers.linear_map import LinearMap, Matrix, as_linear_map
 
@@ -131,7 +131,7 @@ class Proximity:
         """Return F(x) and y ↦ Jᵀy. No `.grad` of a module is touched."""
         leaf = x.detach().requires_grad_()
         with torch.enable_grad():
-            image = _checks.floating("the result of F", self.function(leaf))
+            image = checks.floating("the result of F", self.function(leaf))
 
         def adjoint(y: Tensor) -> Tensor:
             (result,) = torch.autograd.grad(image, leaf, y, retain_graph=reusable, allow_unused=True)
@@ -172,5 +172,5 @@ def _terms(name: str, sets: Any) -> Terms:
         region, weight = item if weighted(item) else (item, 1.0)
         if not isinstance(region, Set):
             raise TypeError(f"{name} must be a Set, or a list of sets or (set, weight) pairs, got {region!r}")
-        terms.append((region, _checks.positive(f"the weight of {region!r} in {name}", weight)))
+        terms.append((region, checks.positive(f"the weight of {region!r} in {name}", weight)))
     return terms

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
-from torch_splitting._tensor_list import each
-from torch_splitting.optim._rule import Rule, Update, flush
+from torch_splitting._core import checks
+from torch_splitting._core.tensor_list import each
+from torch_splitting.optim._step.rule import Rule, Update, flush
 from torch_splitting.optim.base import Check, Options
 from torch_splitting.prox import (
     Box,
@@ -24,10 +24,10 @@ from torch_splitting.prox import (
 
 AID_STATE = ("mean_square", "dense")  # they start afresh when an aid is switched on
 AID_CHECKS: dict[str, Check] = {
-    "precondition": lambda name, value: _checks.choice(name, value, (False, True)),
-    "eps": _checks.positive,
-    "feedback": lambda name, value: _checks.fraction(name, value, closed=True),
-    "regrowth": lambda name, value: _checks.fraction(name, _checks.positive(name, value), closed=True),
+    "precondition": lambda name, value: checks.choice(name, value, (False, True)),
+    "eps": checks.positive,
+    "feedback": lambda name, value: checks.fraction(name, value, closed=True),
+    "regrowth": lambda name, value: checks.fraction(name, checks.positive(name, value), closed=True),
 }
 _MEMORY = 0.99  # the weight of the past in the mean square, as in torch's RMSprop
 _WARM_UP = 10  # the first root mean square, in units of eps: from 0, the first steps would kill ReLU units

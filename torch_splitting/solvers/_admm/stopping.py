@@ -6,10 +6,10 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
-from torch_splitting.solvers._admm_blocks import Block
-from torch_splitting.solvers._admm_iteration import Iteration
-from torch_splitting.solvers._stopping import Verdict, diverged, negligible
+from torch_splitting._core import checks
+from torch_splitting.solvers._admm.blocks import Block
+from torch_splitting.solvers._admm.iteration import Iteration
+from torch_splitting.solvers._loop.stopping import Verdict, diverged, negligible
 from torch_splitting.solvers.linear_map import norm
 
 RULES = {
@@ -28,8 +28,8 @@ class Judge:
 
     def __init__(self, run: Iteration, stop: str | Collection[str], tol: float, patience: int) -> None:
         names = stop if isinstance(stop, list | tuple | set | frozenset) else [stop]
-        self._streaks = {_checks.choice("stop", name, RULES): 0 for name in names}
-        self._run, self._tol, self._patience = run, tol, _checks.integer("patience", patience, minimum=1)
+        self._streaks = {checks.choice("stop", name, RULES): 0 for name in names}
+        self._run, self._tol, self._patience = run, tol, checks.integer("patience", patience, minimum=1)
         self._small, self._first_rho = negligible(run.u), run.rho
         self._constant = 0.0 if run.c is None else norm(run.c)
         self._slope = run.x.natural_slope()

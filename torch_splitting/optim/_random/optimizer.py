@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch.optim.optimizer import ParamsT
 
-from torch_splitting import _checks
+from torch_splitting._core import checks
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._oracle import in_process_group
+from torch_splitting.optim._random.oracle import in_process_group
 from torch_splitting.optim.base import BaseOptimizer, Check, Options, step_size
 from torch_splitting.optim.step_policy import POLICIES, StepPolicy
 
@@ -21,15 +21,15 @@ def optional(check: Callable[..., Any], **limits: Any) -> Check:
 
 RANDOMIZED_CHECKS: dict[str, Check] = {
     "lr": optional(step_size),
-    "steps": optional(_checks.integer, minimum=1),
-    "policy": lambda name, value: _checks.choice(name, value, POLICIES),
-    "lipschitz": optional(_checks.positive),
-    "sigma": optional(_checks.nonnegative),
-    "distance": _checks.positive,
-    "random_stop": lambda name, value: _checks.choice(name, value, (True, False)),
-    "seed": _checks.integer,
-    "iteration": lambda name, value: _checks.integer(name, value, minimum=0),
-    "stop_index": optional(_checks.integer, minimum=1),
+    "steps": optional(checks.integer, minimum=1),
+    "policy": lambda name, value: checks.choice(name, value, POLICIES),
+    "lipschitz": optional(checks.positive),
+    "sigma": optional(checks.nonnegative),
+    "distance": checks.positive,
+    "random_stop": lambda name, value: checks.choice(name, value, (True, False)),
+    "seed": checks.integer,
+    "iteration": lambda name, value: checks.integer(name, value, minimum=0),
+    "stop_index": optional(checks.integer, minimum=1),
 }
 
 
@@ -41,7 +41,7 @@ def derive_seed(*keys: object) -> int:
 def choose_seed(seed: Any) -> int:
     """Return the seed. None draws one, as a sampler does, or is 0 where processes have to agree."""
     if seed is not None:
-        return _checks.integer("seed", seed)
+        return checks.integer("seed", seed)
     return 0 if in_process_group() else int(torch.randint(2**62, (), device="cpu"))
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks
-from torch_splitting.solvers._admm_blocks import Block, ProxBlock
-from torch_splitting.solvers._anderson import Anderson
+from torch_splitting._core import checks
+from torch_splitting.solvers._admm.anderson import Anderson
+from torch_splitting.solvers._admm.blocks import Block, ProxBlock
 from torch_splitting.solvers.linear_map import dot, norm
 
 Schedule = float | Callable[[int], float]
@@ -27,9 +27,9 @@ class Settings:
     anderson: int = 10
 
     def __post_init__(self) -> None:
-        _checks.choice("adaptive", self.adaptive, (True, False))
-        _checks.integer("anderson", self.anderson, minimum=0)
-        if not 0 < _checks.real("relaxation", self.relaxation) < 2:
+        checks.choice("adaptive", self.adaptive, (True, False))
+        checks.integer("anderson", self.anderson, minimum=0)
+        if not 0 < checks.real("relaxation", self.relaxation) < 2:
             raise ValueError(f"relaxation must be in (0, 2), got {self.relaxation!r}")
         for name in ("inertia", "mu") if self.rho is None else ("rho", "inertia", "mu"):
             self.at(name, 0)
@@ -37,7 +37,7 @@ class Settings:
     def at(self, name: str, k: int) -> float:
         """Return rho, inertia or mu as it was given for iteration k, from 0."""
         value = getattr(self, name)
-        check = {"rho": _checks.positive, "inertia": _checks.fraction, "mu": _checks.nonnegative}[name]
+        check = {"rho": checks.positive, "inertia": checks.fraction, "mu": checks.nonnegative}[name]
         return check(f"{name}({k})", value(k)) if callable(value) else check(name, value)
 
 

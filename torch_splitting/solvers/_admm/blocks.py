@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting.prox.base import Prox
-from torch_splitting.solvers._inner import QuasiNewton, conjugate_gradient
+from torch_splitting.solvers._admm.inner import QuasiNewton, conjugate_gradient
 from torch_splitting.solvers.linear_map import LinearMap, Matrix, Scaling, dot, norm, random_like, widen
 from torch_splitting.solvers.smooth import Differentiable, LeastSquares, curvature, evaluate_start
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting import _checks, _shards
-from torch_splitting.optim import _precision
+from torch_splitting._core import checks, shards
+from torch_splitting.optim._step import precision
 from torch_splitting.optim.base import Closure
 
 
@@ -61,11 +61,11 @@ class FlatParameters:
     def __init__(self, params: Iterable[Tensor], user: str, *, differentiated: bool) -> None:
         if isinstance(params, Tensor):
             raise TypeError("params must be an iterable of tensors, got one tensor: put it in a list")
-        given = [_checks.floating("params", param) for param in params]
+        given = [checks.floating("params", param) for param in params]
         self.params = [p for p in given if (p.requires_grad if differentiated else not is_frozen(p))]
         if not self.params:
             raise ValueError("params holds no tensor that requires a gradient")
-        if any(map(_shards.is_sharded, self.params)):
+        if any(map(shards.is_sharded, self.params)):
             raise TypeError(f"{user} does not take DTensor parameters")
 
     def read(self) -> Tensor:
@@ -95,5 +95,5 @@ class FlatParameters:
     def _join(self, tensors: Sequence[Tensor]) -> Tensor:
         device = self.params[0].device
         return torch.cat(
-            [t.detach().to_dense().to(device, _precision.state_dtype(t)).flatten() for t in tensors]
+            [t.detach().to_dense().to(device, precision.state_dtype(t)).flatten() for t in tensors]
         )

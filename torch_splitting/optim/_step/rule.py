@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.nn.functional import hardshrink
 
-from torch_splitting._tensor_list import Values, each
+from torch_splitting._core.tensor_list import Values, each
 
 
 class Rule(NamedTuple):

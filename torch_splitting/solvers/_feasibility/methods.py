@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting.optim.step_rules import backtrack, rule_step
-from torch_splitting.solvers._proximity import Point, Proximity, inner, total_weight
+from torch_splitting.solvers._feasibility.proximity import Point, Proximity, inner, total_weight
 
 # A point is stationary when, to first order, no move within the held set lowers p by this share.
 STATIONARY = 1e-4

@@ -1,0 +1,1 @@
+"""What every part builds on. It imports nothing else of the library."""

@@ -1,0 +1,1 @@
+"""What RSG and RSGF share."""

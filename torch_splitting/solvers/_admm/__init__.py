@@ -1,0 +1,1 @@
+"""The iteration of `admm`, its inner solves and its stopping rules."""

@@ -1,0 +1,1 @@
+"""The objective of `split_feasibility`, and its four methods."""

@@ -1,0 +1,1 @@
+"""The certificate of `lasso`, and its Newton steps."""
