@@ -18,7 +18,7 @@ namespace {
 
 constexpr const char* kCapsule = "torch_splitting.Step";
 DLPackDLTensorFromPyObjectNoSync describe = nullptr;
-PyObject* tensor_type = nullptr;
+PyObject *tensor_type = nullptr, *parameter_type = nullptr, *is_neg = nullptr;
 
 Format format_of(DLDataType type) {
   if (type.code == kDLBfloat) return Format::kBFloat16;
@@ -26,25 +26,24 @@ Format format_of(DLDataType type) {
   return type.bits == 64 ? Format::kFloat64 : type.bits == 32 ? Format::kFloat32 : Format::kFloat16;
 }
 
-// The imaginary part of a conjugate is negated lazily, which DLPack does not show. With more than one
-// element it has gaps, and is declined for those.
+// A view may be negated lazily, as the imaginary part of a conjugate is, which DLPack does not show.
 bool is_negated(PyObject* tensor) {
-  PyObject* answer = PyObject_CallMethod(tensor, "is_neg", nullptr);
+  PyObject* answer = PyObject_CallFunctionObjArgs(is_neg, tensor, nullptr);
   const bool negated = answer != Py_False;
   Py_XDECREF(answer);
   return negated;
 }
 
-bool read_views(PyObject* list, std::vector<View>& views) {
+bool read_views(PyObject* list, Role role, std::vector<View>& views) {
   views.reserve(PyList_Size(list));
   for (Py_ssize_t i = 0, size = PyList_Size(list); i < size; ++i) {
-    PyObject* item = PyList_GetItem(list, i);
+    PyObject *item = PyList_GetItem(list, i), *type = reinterpret_cast<PyObject*>(Py_TYPE(item));
     DLTensor t;
-    if (!PyObject_TypeCheck(item, reinterpret_cast<PyTypeObject*>(tensor_type))) return false;
+    if (type != tensor_type && type != parameter_type) return false;  // a subclass may keep its values elsewhere
     if (describe(item, &t) != 0 || t.device.device_type != kDLCPU || (t.ndim > 0 && !t.strides)) return false;
+    if (role <= kGrad && is_negated(item)) return false;  // the other tensors are the library's own
     void* data = t.data ? static_cast<char*>(t.data) + t.byte_offset : nullptr;
     views.push_back({data, t.ndim, t.shape, t.strides, format_of(t.dtype), kDLCPU, 0});
-    if (views.back().numel() == 1 && is_negated(item)) return false;
   }
   return true;
 }
@@ -67,7 +66,7 @@ bool read_step(PyObject* args, Step& step) {
   }
   step.rule = rule, step.prox = prox, step.dim = dim;
   for (int role = 0; role < kRoles; ++role) {
-    if (!read_views(lists[role], step.views[role])) return false;
+    if (!read_views(lists[role], Role(role), step.views[role])) return false;
   }
   if (step.count() == 0 || !read_numbers(numbers[0], step.rule_coefficients) ||
       !read_numbers(numbers[1], step.prox_coefficients) || !read_numbers(numbers[2], step.affine)) {
@@ -122,13 +121,18 @@ PyObject* run(PyObject*, PyObject* capsule) {
   });
 }
 
+PyObject* attribute(PyObject* owner, const char* name) { return owner ? PyObject_GetAttrString(owner, name) : nullptr; }
+
 void find_exchange_api() {
-  PyObject* torch = PyImport_ImportModule("torch");
-  tensor_type = torch ? PyObject_GetAttrString(torch, "Tensor") : nullptr;
-  PyObject* capsule = tensor_type ? PyObject_GetAttrString(tensor_type, "__dlpack_c_exchange_api__") : nullptr;
+  PyObject *torch = PyImport_ImportModule("torch"), *nn = attribute(torch, "nn");
+  parameter_type = attribute(nn, "Parameter");
+  tensor_type = attribute(parameter_type ? torch : nullptr, "Tensor");
+  is_neg = attribute(tensor_type, "is_neg");
+  PyObject* capsule = attribute(is_neg ? tensor_type : nullptr, "__dlpack_c_exchange_api__");
   auto* api = static_cast<DLPackExchangeAPI*>(capsule ? PyCapsule_GetPointer(capsule, "dlpack_exchange_api") : nullptr);
   if (api && api->header.version.major == DLPACK_MAJOR_VERSION) describe = api->dltensor_from_py_object_no_sync;
   Py_XDECREF(capsule);
+  Py_XDECREF(nn);
   Py_XDECREF(torch);
   PyErr_Clear();
 }

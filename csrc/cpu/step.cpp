@@ -7,41 +7,43 @@
 
 #include "cpu/spans.h"
 #include "cpu/vectorize.h"
+#include "cpu/widen.h"
 #include "operators.h"
 
 namespace splitting {
 namespace {
 
-constexpr int64_t kBlock = 1024;   // elements that stay in the first-level cache
-constexpr int64_t kTile = 16384;   // elements that stay in the second-level cache
+constexpr int64_t kBlock = 1024;       // elements that stay in the first-level cache
+constexpr int64_t kWidenedBlock = 256; // elements in 16 bits that are fetched while the last are worked on
+constexpr int64_t kTile = 16384;       // elements that stay in the second-level cache
 constexpr int64_t kShortestRun = 256;
 
-template <class S, class Rule, class T = Compute<S>>
-VECTORIZED void sweep_rule(const Operands<S> t, const Rule rule, const ElasticNet<T> prox, int64_t begin,
-                           int64_t end) {
+template <class T, class Rule>
+VECTORIZED void sweep_rule(const Operands<T> t, const Rule rule, const ElasticNet<T> prox) {
   // With three arrays or more, the processor's own prefetcher falls behind.
-  constexpr int64_t kLine = 64 / sizeof(S), kAhead = 512 / sizeof(T);
-  for (; Rule::kStates > 0 && !t.kCompensated && begin + kAhead + kLine <= end; begin += kLine) {
+  constexpr int64_t kLine = 64 / sizeof(T), kAhead = 512 / sizeof(T);
+  int64_t begin = 0;
+  for (; Rule::kStates > 0 && begin + kAhead + kLine <= t.size; begin += kLine) {
     PREFETCH(t.param + begin + kAhead), PREFETCH(t.grad + begin + kAhead);
     for (int s = 0; s < Rule::kStates; ++s) PREFETCH(t.state[s] + begin + kAhead);
     INDEPENDENT
-    for (int64_t i = 0; i < kLine; ++i) t.store(begin + i, prox(t.advance(begin + i, rule), T(1)));
+    for (int64_t i = 0; i < kLine; ++i) t.param[begin + i] = prox(t.advance(begin + i, rule), T(1));
   }
   INDEPENDENT
-  for (int64_t i = begin; i < end; ++i) t.store(i, prox(t.advance(i, rule), T(1)));
+  for (int64_t i = begin; i < t.size; ++i) t.param[i] = prox(t.advance(i, rule), T(1));
 }
 
-template <class S, class Prox>
-VECTORIZED void sweep_prox(const Operands<S> t, const Prox prox, int64_t begin, int64_t end) {
+template <class T, class Prox>
+VECTORIZED void sweep_prox(T* z, const T* weights, const Prox prox, int64_t begin, int64_t end) {
   INDEPENDENT
-  for (int64_t i = begin; i < end; ++i) t.store(i, prox(t.load(i), t.template weight<Prox>(i)));
+  for (int64_t i = begin; i < end; ++i) z[i] = prox(z[i], Prox::kWeighted ? weights[i] : T(1));
 }
 
-template <class S>
-VECTORIZED double sum_squares(const Operands<S> t, int64_t begin, int64_t end) {
+template <class T>
+VECTORIZED double sum_squares(const T* z, int64_t size) {
   double sum = 0;
 #pragma omp simd reduction(+ : sum)
-  for (int64_t i = begin; i < end; ++i) sum += double(t.load(i)) * double(t.load(i));
+  for (int64_t i = 0; i < size; ++i) sum += double(z[i]) * double(z[i]);
   return sum;
 }
 
@@ -52,19 +54,31 @@ struct Affine : Prox<2> {
   T operator()(T x, T) const { return x * scale + offset; }
 };
 
+// Between `rule` and `store`, a range's true values are in z_.
 template <class S, class T = Compute<S>>
 class Sweeper {
  public:
-  Sweeper(const Operands<S>& operands, const Recipe<T>& recipe) : t_(operands), recipe_(recipe) {}
+  Sweeper(const Operands<S>& operands, const Recipe<T>& recipe) : t_(operands), recipe_(recipe) {
+    if constexpr (kCompensated) {
+      z_ = t_.compensation;
+    } else {
+      z_ = t_.param;
+    }
+  }
 
   void elementwise(int64_t begin, int64_t end) const {
-    if (recipe_.prox == elastic_net_ && !recipe_.affine) return rule(recipe_.prox_coefficients, begin, end);
-    for (int64_t first = begin; first < end; first += kBlock) {
-      const int64_t last = std::min(first + kBlock, end);
-      before_prox(first, last);
-      Proxes<T>::visit(recipe_.prox, recipe_.prox_coefficients,
-                       [&](auto prox) { sweep_prox(t_, prox, first, last); });
-      if (recipe_.affine) sweep_prox(t_, Affine<T>(1, recipe_.shift), first, last);
+    const bool one_loop = recipe_.prox == elastic_net_ && !recipe_.affine;
+    const int64_t block = kCompensated ? kWidenedBlock : one_loop ? end - begin : kBlock;
+    for (int64_t first = begin; first < end; first += block) {
+      const int64_t last = std::min(first + block, end);
+      if (one_loop) {
+        rule(recipe_.prox_coefficients, first, last);
+      } else {
+        before_prox(first, last);
+        Proxes<T>::visit(recipe_.prox, recipe_.prox_coefficients, [&](auto prox) { apply(prox, first, last); });
+        if (recipe_.affine) apply(Affine<T>(1, recipe_.shift), first, last);
+      }
+      store(first, last);
     }
   }
 
@@ -80,41 +94,78 @@ class Sweeper {
       for (int64_t run = first * inner; run < t_.size; run += groups * inner) {
         before_prox(run, run + count * inner);
         if (inner == 1) {
-          for (int64_t g = 0; g < count; ++g) squares[g] += double(t_.load(run + g)) * t_.load(run + g);
+          for (int64_t g = 0; g < count; ++g) squares[g] += double(z_[run + g]) * z_[run + g];
         } else {
-          for (int64_t g = 0; g < count; ++g) squares[g] += sum_squares(t_, run + g * inner, run + (g + 1) * inner);
+          for (int64_t g = 0; g < count; ++g) squares[g] += sum_squares(z_ + run + g * inner, inner);
         }
       }
       scales.clear();
       for (double sum : squares) scales.push_back(T(group_scale(std::sqrt(sum), recipe_.prox_coefficients[0])));
       for (int64_t run = first * inner; run < t_.size; run += groups * inner) {
         if (inner == 1) {
-          for (int64_t g = 0; g < count; ++g) t_.store(run + g, t_.load(run + g) * scales[g] + recipe_.shift);
+          for (int64_t g = 0; g < count; ++g) z_[run + g] = z_[run + g] * scales[g] + recipe_.shift;
         } else {
           for (int64_t g = 0; g < count; ++g) {
-            sweep_prox(t_, Affine<T>(scales[g], recipe_.shift), run + g * inner, run + (g + 1) * inner);
+            apply(Affine<T>(scales[g], recipe_.shift), run + g * inner, run + (g + 1) * inner);
           }
         }
+        store(run, run + count * inner);
       }
     }
   }
 
  private:
+  static constexpr bool kCompensated = Operands<S>::kCompensated;
+
   void rule(const T* elastic_net, int64_t begin, int64_t end) const {
-    Rules<T>::visit(recipe_.rule, recipe_.rule_coefficients,
-                    [&](auto rule) { sweep_rule(t_, rule, ElasticNet<T>(elastic_net), begin, end); });
+    if constexpr (kCompensated) {
+      alignas(64) T grad[kWidenedBlock];
+      for (int64_t first = begin; first < end; first += kWidenedBlock) {
+        const int64_t size = std::min(kWidenedBlock, end - first);
+        prefetch(first + 2 * kWidenedBlock);
+        widen_range(t_.param + first, t_.grad + first, z_ + first, grad, size);
+        sweep(elastic_net, grad, first, size);
+      }
+    } else {
+      sweep(elastic_net, t_.grad + begin, begin, end - begin);
+    }
   }
 
-  // Leaves the argument of the prox in the parameter.
+  void sweep(const T* elastic_net, const T* grad, int64_t begin, int64_t size) const {
+    Operands<T> part{z_ + begin, grad, nullptr, nullptr, {}, size};
+    for (int s = 0; s < kMaxStates && t_.state[s]; ++s) part.state[s] = t_.state[s] + begin;
+    Rules<T>::visit(recipe_.rule, recipe_.rule_coefficients,
+                    [&](auto rule) { sweep_rule(part, rule, ElasticNet<T>(elastic_net)); });
+  }
+
+  void prefetch(int64_t begin) const {
+    for (int64_t i = begin, end = std::min(begin + kWidenedBlock, t_.size); i < end; i += 16) {
+      PREFETCH(z_ + i);
+      if (i % 32 < 16) PREFETCH(t_.param + i), PREFETCH(t_.grad + i);
+      for (int s = 0; s < kMaxStates && t_.state[s]; ++s) PREFETCH(t_.state[s] + i);
+    }
+  }
+
+  // Leaves the argument of the prox in z_.
   void before_prox(int64_t begin, int64_t end) const {
     constexpr T identity[] = {0, 1};
     rule(identity, begin, end);
-    if (recipe_.affine) sweep_prox(t_, Affine<T>(recipe_.scale, recipe_.offset), begin, end);
+    if (recipe_.affine) apply(Affine<T>(recipe_.scale, recipe_.offset), begin, end);
+  }
+
+  template <class Prox>
+  void apply(const Prox& prox, int64_t begin, int64_t end) const {
+    sweep_prox(z_, t_.weights, prox, begin, end);
+  }
+
+  void store(int64_t begin, int64_t end) const {
+    if constexpr (kCompensated) narrow_range(t_.param + begin, z_ + begin, end - begin);
   }
 
   static inline const int elastic_net_ = Proxes<T>::find(ElasticNet<T>::kName);
   const Operands<S>& t_;
   const Recipe<T>& recipe_;
+  T* z_;
 };
 
 }  // namespace

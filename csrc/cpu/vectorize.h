@@ -4,6 +4,7 @@
 #pragma once
 
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define X86_DISPATCH
 #define VECTORIZED __attribute__((target_clones("avx2", "default"), flatten))
 #else
 #define VECTORIZED
