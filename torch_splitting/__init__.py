@@ -1,9 +1,58 @@
 """Operator-splitting methods as `torch.optim` optimizers, with proximal regularizers."""
 
-from torch_splitting._native import backends as backends
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+# isort: off
+from torch_splitting import estimators, monitor, optim, prox, sparsity
+from torch_splitting._native import backends
 from torch_splitting._version import __version__ as __version__
-from torch_splitting.estimators import *  # noqa: F403
-from torch_splitting.monitor import Monitor as Monitor
-from torch_splitting.optim import *  # noqa: F403
-from torch_splitting.prox import *  # noqa: F403
-from torch_splitting.sparsity import *  # noqa: F403
+from torch_splitting.estimators import (
+    SAG, SAGA, SARAH, SCSG, SPIDER, SVRG, Estimator, FixedBatchSampler, Indexed, RandomSizeBatchSampler,
+    indexed,
+)  # fmt: skip
+from torch_splitting.monitor import Monitor
+from torch_splitting.optim import (
+    RSG, RSGF, SDR, FrankWolfe, InertialADMM, ProxSGD, ProximalOptimizer, StepPolicy, estimate_constants,
+)  # fmt: skip
+from torch_splitting.prox import (
+    L0, L1, L1L2, L2, MCP, SCAD, TV1D, TV2D, Box, FixedSupport, GroupLasso, GroupTopK, HalfSpace,
+    Hyperplane, IndexedGroupLasso, KSparsePolytope, L1Ball, L2Ball, LHalf, LinfBall, LogSum, NMSparsity,
+    NonNegative, Nuclear, NuclearBall, PlusL2, Prox, RankLimit, Scaled, Set, Shifted, Simplex,
+    SparseGroupLasso, Tied, TopK, WeightedL1, soft_threshold,
+)  # fmt: skip
+from torch_splitting.sparsity import (
+    LayerReport, MomentumScheduler, SparsityReport, SparsityScheduler, WeightDecayScheduler, channel_groups,
+    freeze_zeros, param_groups, sparsity_report,
+)  # fmt: skip
+
+if TYPE_CHECKING:
+    from torch_splitting import linear as linear, solvers as solvers
+
+__all__ = [  # noqa: RUF022
+    # optimizers
+    "RSG", "RSGF", "SDR", "FrankWolfe", "InertialADMM", "ProxSGD", "ProximalOptimizer", "StepPolicy",
+    "estimate_constants",
+    # operators
+    "L0", "L1", "L1L2", "L2", "MCP", "SCAD", "TV1D", "TV2D", "Box", "FixedSupport", "GroupLasso",
+    "GroupTopK", "HalfSpace", "Hyperplane", "IndexedGroupLasso", "KSparsePolytope", "L1Ball", "L2Ball",
+    "LHalf", "LinfBall", "LogSum", "NMSparsity", "NonNegative", "Nuclear", "NuclearBall", "PlusL2", "Prox",
+    "RankLimit", "Scaled", "Set", "Shifted", "Simplex", "SparseGroupLasso", "Tied", "TopK", "WeightedL1",
+    "soft_threshold",
+    # tools for sparse networks
+    "LayerReport", "MomentumScheduler", "SparsityReport", "SparsityScheduler", "WeightDecayScheduler",
+    "channel_groups", "freeze_zeros", "param_groups", "sparsity_report",
+    # gradient estimators
+    "SAG", "SAGA", "SARAH", "SCSG", "SPIDER", "SVRG", "Estimator", "FixedBatchSampler", "Indexed",
+    "RandomSizeBatchSampler", "indexed",
+    # the rest
+    "Monitor", "backends", "estimators", "monitor", "optim", "prox", "sparsity",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load `solvers` and `linear` at their first use: the second needs scikit-learn."""
+    if name in ("linear", "solvers"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -13,11 +13,13 @@ from collections.abc import Callable, Hashable, Sequence
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
+
+from torch_splitting._core import shards
 
 DISABLE = "TORCH_SPLITTING_DISABLE_EXTENSION"
 DEVICE_TYPES = ("cpu", "cuda")
@@ -42,8 +44,13 @@ class Kernel(NamedTuple):
     name: str
     coefficients: tuple[float, ...] = ()
     weights: Tensor | None = None
-    dim: int = 0
+    dim: int | None = None
     affine: tuple[float, float, float] = (1.0, 0.0, 0.0)
+
+
+IDENTITY = Kernel("identity")
+# Lists of one length: parameters, gradients, each state of a rule and, for 16 bits, the compensations.
+Columns = list[list[Tensor]]
 
 
 @functools.cache
@@ -78,7 +85,7 @@ def backends() -> dict[str, str | None]:
 
 
 def why_unsupported(device: torch.device, dtype: torch.dtype) -> str | None:
-    """Return None if `Step` takes tensors of this kind, or else the reason."""
+    """Return None if the kernels take tensors of this kind, or else the reason."""
     if dtype not in FULL_PRECISION + HALF_PRECISION:
         return f"there are no kernels for {dtype}"
     return why_inactive(device.type) or _distrusted.get(device)
@@ -111,7 +118,7 @@ def samples(device: torch.device, dtype: torch.dtype, seed: int) -> list[Tensor]
 
 def for_any_shape(kernel: Kernel) -> Kernel:
     """Return a kernel of the same kind that fits the tensors of a trial."""
-    return kernel._replace(weights=None if kernel.weights is None else torch.tensor(0.5), dim=0)
+    return kernel._replace(weights=None if kernel.weights is None else torch.tensor(0.5))
 
 
 def accepts(x: Tensor, device_types: Sequence[str] = ("cpu",)) -> bool:
@@ -139,41 +146,45 @@ def has_formula(kernel: Kernel, device: torch.device) -> bool:
     return kernel.name != "group_lasso" or device.type == "cpu"
 
 
-class Step:
-    """A rule of csrc/rules.h and then a prox, in place, on tensors of one device and dtype."""
+def why_not_fused(param: Tensor, grad_dtype: torch.dtype, kernel: Kernel) -> str | None:
+    """Return None if `step` can update this parameter, or else the reason."""
+    if type(param) not in (torch.nn.Parameter, Tensor) and not shards.is_sharded(param):
+        return f"a parameter is a {type(param).__name__}, whose memory the kernels cannot read"
+    if grad_dtype != param.dtype:
+        return f"a {param.dtype} parameter has a {grad_dtype} gradient"
+    if not has_formula(kernel, param.device):
+        return f"{kernel.name} has no kernel for {param.device.type} tensors"
+    return why_unsupported(param.device, param.dtype)
 
-    _bound: object = None
 
-    def __init__(
-        self,
-        params: list[Tensor],
-        grads: list[Tensor],
-        states: list[list[Tensor]],
-        compensations: list[Tensor],
-        rule: str,
-        coefficients: tuple[float, ...],
-        kernel: Kernel,
-    ) -> None:
-        flat_states = list(itertools.chain.from_iterable(states))
-        tensors = params, grads, flat_states, compensations, _weights(kernel, params)
-        self._params, self._arguments = params, (*tensors, rule, coefficients, *_formula(kernel))
+def step(columns: Columns, rule: str, coefficients: tuple[float, ...], kernel: Kernel) -> None:
+    """Run a rule of csrc/rules.h and then a prox, in place, on tensors of one device and dtype."""
+    torch.ops.torch_splitting.step.default(*_operands(columns, kernel), rule, coefficients, *_formula(kernel))
+    increment_version(columns[0])  # or autograd would not notice that a saved graph is stale
 
-    def bind(self) -> bool:
-        """Try the short way in (csrc/cpu/direct.cpp), for CPU tensors that fit together and need no copy.
 
-        If it succeeds the arguments are checked, and nothing may resize or replace a tensor's memory
-        before `run`. A profiler cannot see the short way, so it is not taken while one is recording.
-        """
-        self._bound = None if torch.autograd._profiler_enabled() else _module().bind(*self._arguments)
-        return self._bound is not None
+def bind(columns: Columns, rule: str, coefficients: tuple[float, ...], kernel: Kernel) -> Any:
+    """Return a call that does what `step` does, by the short way in (csrc/cpu/direct.cpp), or else None.
 
-    def run(self) -> None:
-        """Take the step."""
-        if self._bound is None:
-            torch.ops.torch_splitting.step.default(*self._arguments)
-        else:
-            _module().run(self._bound)
-        increment_version(self._params)  # or autograd would not notice that a saved graph is stale
+    It takes CPU tensors that fit together and need no copy. Their memory must stay where it is until the
+    call. A profiler cannot see the short way, so it is not taken while one is recording.
+    """
+    if torch.autograd._profiler_enabled():
+        return None
+    operands = _operands(columns, kernel)
+    bound = _module().bind(*operands, rule, coefficients, *_formula(kernel))
+    return bound and functools.partial(_run_bound, bound, operands)
+
+
+def _run_bound(bound: object, operands: Columns) -> None:
+    _module().run(bound)
+    increment_version(operands[0])
+
+
+def _operands(columns: Columns, kernel: Kernel) -> Columns:
+    params, grads, *states = columns
+    compensations = states.pop() if states and params[0].dtype in HALF_PRECISION else []
+    return [params, grads, list(itertools.chain(*states)), compensations, _weights(kernel, params)]
 
 
 @functools.cache
@@ -184,7 +195,7 @@ def _module() -> ModuleType:
 def prox(kernel: Kernel, x: Tensor) -> Tensor:
     """Return the prox of a tensor that `accepts` has passed."""
     out = torch.empty_like(x)
-    if kernel.name == "elastic_net" and kernel.coefficients[1] == 1 and kernel.affine == (1, 0, 0):
+    if kernel.name == "elastic_net" and kernel.coefficients[1] == 1 and kernel.affine == IDENTITY.affine:
         torch.ops.torch_splitting.soft_threshold.default(out, x, kernel.coefficients[0])
     else:
         torch.ops.torch_splitting.prox.default(out, x, _weights(kernel, [x]), *_formula(kernel))
@@ -206,8 +217,8 @@ def least_squares(matrix: Tensor, x: Tensor, b: Tensor) -> tuple[Tensor, Tensor]
 
 def _formula(kernel: Kernel) -> tuple[str, Sequence[float], Sequence[float], int]:
     if kernel.name == "identity":
-        return "elastic_net", (0.0, 1.0), kernel.affine, kernel.dim
-    return kernel.name, kernel.coefficients, kernel.affine, kernel.dim
+        return "elastic_net", (0.0, 1.0), kernel.affine, 0
+    return kernel.name, kernel.coefficients, kernel.affine, kernel.dim or 0
 
 
 def _weights(kernel: Kernel, params: list[Tensor]) -> list[Tensor]:

@@ -4,9 +4,9 @@ TensorBoard sorts sections by name, so the tags are chosen to put the overview f
 """
 
 import math
-import os
 import warnings
 import weakref
+from contextlib import ExitStack
 from typing import Any, Self
 
 import torch
@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_splitting._core import checks, shards
+from torch_splitting._core.shards import in_process_group
+from torch_splitting._core.tensorboard import LogDir, check_log_dir, opened
 from torch_splitting.optim.base import BaseOptimizer
 
 _LAST_BUCKET = 1e19  # TensorBoard raises if every value lies beyond its buckets
@@ -52,7 +54,7 @@ class Monitor:
     def __init__(
         self,
         optimizer: Optimizer,
-        log_dir: Any = None,
+        log_dir: LogDir | None = None,
         *,
         model: nn.Module | None = None,
         every: int = 50,
@@ -74,14 +76,10 @@ class Monitor:
         self._warned = False
         self._was_watched: bool | None = None  # what to put back, while the monitor has set `watch`
 
-        shared = hasattr(log_dir, "add_scalar")
-        if not (shared or isinstance(log_dir, str | os.PathLike | None)):
-            raise TypeError(f"log_dir must be a folder or a SummaryWriter, got {log_dir!r}")
-        leads = not (torch.distributed.is_available() and torch.distributed.is_initialized()) or (
-            torch.distributed.get_rank() == 0
-        )
-        self.writer = None if not leads else log_dir if shared else _summary_writer(log_dir)
-        self._release = weakref.finalize(self, _release, self.writer, not shared)
+        check_log_dir("log_dir", log_dir)
+        leads, stack = not in_process_group() or torch.distributed.get_rank() == 0, ExitStack()
+        self.writer = stack.enter_context(opened(log_dir)) if leads else None
+        self._release = weakref.finalize(self, stack.close)
         self._hooks = [
             optimizer.register_step_pre_hook(self._before_step),
             optimizer.register_step_post_hook(self._after_step),
@@ -172,18 +170,3 @@ class Monitor:
         if self.writer is not None:
             for tag, value in scalars.items():
                 self.writer.add_scalar(tag, value.item() if isinstance(value, Tensor) else value, self.steps)
-
-
-def _summary_writer(log_dir: str | os.PathLike[str] | None) -> Any:
-    try:
-        from torch.utils.tensorboard import SummaryWriter
-    except ImportError as error:
-        raise ImportError(
-            "Monitor needs TensorBoard: install the extra torch_splitting[tensorboard]"
-        ) from error
-    return SummaryWriter(None if log_dir is None else os.fspath(log_dir))
-
-
-def _release(writer: Any, owned: bool) -> None:
-    if writer is not None:
-        writer.close() if owned else writer.flush()

@@ -14,8 +14,7 @@ import torch_splitting as ts
 from tests.kernels.test_agreement import CLOSE, DTYPES, EXACT, assert_agree, layouts, shapes
 from tests.optim.cases import AIDED, PROXIMAL, make_params
 from torch_splitting import _native
-from torch_splitting.optim._step import self_check
-from torch_splitting.optim._step.plan import GroupStep
+from torch_splitting.optim._step import batch
 from torch_splitting.prox._fusable import passes_self_check
 
 pytestmark = pytest.mark.extension
@@ -30,16 +29,16 @@ def fresh_trust(monkeypatch):
     monkeypatch.setattr(_native, "_distrusted", {})
 
 
-def batch_of(case, dtype=torch.float32, **options):
+def plan_of(case, dtype=torch.float32, **options):
     params = make_params(dtype)
     for param in params:
         param.grad = torch.ones_like(param)
-    optimizer = case.build(params, **options)
-    group = optimizer.param_groups[0]
     with torch.no_grad():
-        return GroupStep(group, checked := optimizer._options(group), optimizer._update(checked), {}).batches[
-            0
-        ]
+        return case.build(params, **options)._plan(trace=False)[0]
+
+
+def passes(plan):
+    return batch.passes_self_check(plan.params[0], plan.update, plan.kernel or _native.IDENTITY)
 
 
 @pytest.mark.skipif(not (torch.version.cuda and shutil.which("nvcc")), reason="needs nvcc and a CUDA torch")
@@ -65,29 +64,29 @@ def test_chunks_and_indices_on_the_host(tmp_path):
 @pytest.mark.usefixtures("fresh_trust")
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_sound_kernels_pass_the_first_use_comparison(dtype):
-    assert all(self_check.passes(batch_of(case, dtype)) for case in PROXIMAL + AIDED)
-    assert all(self_check.passes(batch_of(PROXIMAL[0], dtype, prox=prox)) for prox in ELEMENTWISE)
+    assert all(passes(plan_of(case, dtype)) for case in PROXIMAL + AIDED)
+    assert all(passes(plan_of(PROXIMAL[0], dtype, prox=prox)) for prox in ELEMENTWISE)
     assert all(passes_self_check(prox.kernel(0.5), torch.zeros(1)) for prox in ELEMENTWISE[1:])
 
 
 @pytest.mark.usefixtures("fresh_trust")
 @pytest.mark.parametrize("fault", ["wrong result", "no launch"])
 def test_a_faulty_kernel_gives_way_to_plain_torch(monkeypatch, fault):
-    real = _native.Step.run
+    real = _native.step
 
-    def faulty(step):
+    def faulty(columns, *formula):
         if fault == "no launch":
             raise RuntimeError("no kernel image is available")
-        real(step)
-        step._params[-1][-1] += 0.01
+        real(columns, *formula)
+        columns[0][-1][-1] += 0.01
 
-    batch = batch_of(PROXIMAL[0], lr=0.0)
-    monkeypatch.setattr(_native.Step, "run", faulty)
+    plan = plan_of(PROXIMAL[0], lr=0.0)
+    monkeypatch.setattr(_native, "step", faulty)
     with pytest.warns(RuntimeWarning, match="failed their comparison with plain torch on cpu"):
-        assert not self_check.passes(batch)
-    assert not batch_of(PROXIMAL[0]).fused
+        assert not passes(plan)
+    assert not plan_of(PROXIMAL[0])._batches[0].fused
     with pytest.raises(ValueError, match=r"fused=True.*failed their comparison"):
-        batch_of(PROXIMAL[0], fused=True)
+        plan_of(PROXIMAL[0], fused=True)
 
 
 @pytest.mark.gpu

@@ -99,5 +99,5 @@ def test_2d_keeps_images_apart():
 
 
 def test_2d_warns_when_it_runs_out_of_iterations():
-    with pytest.warns(RuntimeWarning, match="max_iterations=2"):
+    with pytest.warns(RuntimeWarning, match="max_iter=2"):
         TV2D(0.5, max_iterations=2).prox(torch.randn(16, 16), 1.0)

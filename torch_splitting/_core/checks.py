@@ -27,8 +27,6 @@ def real(name: str, value: Any) -> float:
 
 def finite(name: str, value: Any) -> float:
     """Return a finite float."""
-    if type(value) is float and math.isfinite(value):  # every step checks its options
-        return value
     if math.isinf(number := real(name, value)):
         raise ValueError(f"{name} must be finite, got {value!r}")
     return number
@@ -103,3 +101,12 @@ def broadcasts(name: str, operand: float | Tensor | None, x: Tensor) -> None:
         pairs = zip(reversed(operand.shape), reversed(x.shape), strict=False)
         if operand.dim() > x.dim() or any(size not in (1, target) for size, target in pairs):
             raise ValueError(f"{name} of shape {tuple(operand.shape)} does not fit shape {tuple(x.shape)}")
+
+
+def loss_value(loss: Any) -> float:
+    """Return what a closure returned as a float, which may be NaN."""
+    try:
+        return float(loss.detach() if isinstance(loss, Tensor) else loss)
+    except (TypeError, ValueError, RuntimeError) as error:
+        got = f"shape {tuple(loss.shape)}" if hasattr(loss, "shape") else repr(loss)
+        raise TypeError(f"the loss must be a single number, got {got}") from error

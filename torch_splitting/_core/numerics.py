@@ -1,4 +1,4 @@
-"""What keeps the operators accurate on inputs of any size, and honest about NaN."""
+"""What keeps arithmetic accurate on inputs of any size, and honest about NaN."""
 
 import math
 
@@ -6,9 +6,19 @@ import torch
 from torch import Tensor
 
 
-def wide(x: Tensor) -> Tensor:
+def precise(x: Tensor) -> Tensor:
+    """Return `x` in float32 at least."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def widen(x: Tensor) -> Tensor:
     """Return `x` in the widest floating-point type of its device."""
-    return x.to(torch.float32 if x.device.type == "mps" else torch.float64)
+    return x.to(torch.float32 if x.is_mps else torch.float64)
+
+
+def is_number(coefficient: float | Tensor, value: float) -> bool:
+    """Whether a coefficient is known to have this value. Under `torch.compile` it is a tensor, and is not."""
+    return not isinstance(coefficient, Tensor) and coefficient == value
 
 
 def unit(x: Tensor, dims: tuple[int, ...] = ()) -> Tensor:
@@ -17,12 +27,23 @@ def unit(x: Tensor, dims: tuple[int, ...] = ()) -> Tensor:
     return torch.where(size == 0, 1, size)
 
 
-def norm(x: Tensor) -> Tensor:
+def tensor_norm(x: Tensor) -> Tensor:
     """Return the Euclidean norm, without overflow or underflow in the squares."""
     if x.numel() == 0:
         return x.new_zeros(())
     scale = unit(x)
     return scale * torch.linalg.vector_norm(x / scale)
+
+
+def norm(x: Tensor) -> float:
+    """Return `tensor_norm` as a number. One product gives it, unless the squares leave the dtype's range."""
+    square = dot(x, x)
+    return math.sqrt(square) if 1e-25 < square < math.inf else tensor_norm(x).item()
+
+
+def dot(x: Tensor, y: Tensor) -> float:
+    """Return the inner product of two tensors of one shape."""
+    return (x.dot(y) if x.dim() == 1 else x.reshape(-1).dot(y.reshape(-1))).item()
 
 
 def tolerance(dtype: torch.dtype) -> float:

@@ -72,3 +72,16 @@ def total(parts: Sequence[Tensor], likes: Sequence[Any]) -> Tensor:
             part = module.DTensor.from_local(part, mesh, placements).full_tensor()
         result = result + part.cpu()
     return result
+
+
+def in_process_group() -> bool:
+    """Whether this is one of several processes of `torch.distributed`."""
+    dist = torch.distributed
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def mean_over_processes(values: list[float], device: torch.device) -> list[float]:
+    """Return the mean of each value over the default process group."""
+    total = torch.tensor(values, dtype=torch.float64, device=device)
+    torch.distributed.all_reduce(total)
+    return (total / torch.distributed.get_world_size()).tolist()

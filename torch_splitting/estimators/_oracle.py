@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
+from torch_splitting._core.flat import FlatParameters
 from torch_splitting.estimators._batches import map_rows, tensors_of
 from torch_splitting.estimators._rehearsal import same_buffers, same_randomness
 from torch_splitting.estimators._replicas import Replicas
-from torch_splitting.estimators._vector import ParameterVector
 
 
 class _Loss(nn.Module):
@@ -52,10 +52,11 @@ class Oracle:
     """
 
     def __init__(self, model: nn.Module, loss_fn: Callable[[Any], Tensor], scaler: GradScaler | None) -> None:
-        self.vector = ParameterVector(model)
+        trained = {name: param for name, param in model.named_parameters() if param.requires_grad}
+        self.vector = FlatParameters(trained, "an estimator")
         self.replicas = Replicas(model)
         self.modules = list(model.modules())
-        self.reached = [False] * len(self.vector.parameters)
+        self.reached = [False] * len(self.vector.params)
         self._loss = _Loss(model, loss_fn)
         self._scaler = scaler
         self._can_vectorize: bool | None = None
@@ -64,7 +65,7 @@ class Oracle:
     def rehearsal(self) -> Iterator[None]:
         """Run the model in this process alone, without moving its buffers or the global generators."""
         with (
-            same_randomness(self.vector.parameters),
+            same_randomness(self.vector.params),
             same_buffers(self.modules),
             self.replicas.local(share_buffers=False),
         ):
@@ -81,7 +82,7 @@ class Oracle:
     def gradient(self, batch: Any) -> tuple[Tensor, Tensor]:
         """Return the loss of a batch and its gradient."""
         loss = self.loss(batch)
-        return loss, self._flatten(self._differentiate(loss, self.vector.parameters))
+        return loss, self._flatten(self._differentiate(loss, self.vector.params))
 
     def sample_gradients(self, batch: Any, samples: int, vectorize: bool) -> tuple[Tensor, Tensor]:
         """Return the mean loss of a batch and a matrix whose rows are the gradients of its samples."""
@@ -116,7 +117,7 @@ class Oracle:
 
     def _all_at_once(self, batch: Any, samples: int) -> tuple[Tensor, Tensor]:
         """Give each sample its own view of the parameters, so that one backward pass keeps them apart."""
-        parameters = self.vector.parameters
+        parameters = self.vector.params
         views = [
             parameter.detach().expand(samples, *parameter.shape).requires_grad_() for parameter in parameters
         ]

@@ -139,7 +139,7 @@ class Estimator(ABC):
             }
         else:
             self.reset()
-        for parameter in old.vector.parameters:
+        for parameter in old.vector.params:
             if not parameter.requires_grad:
                 parameter.grad = None  # or the optimizer would apply the last estimate for ever
 

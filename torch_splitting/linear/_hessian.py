@@ -7,7 +7,7 @@ from numpy import ndarray
 from scipy import linalg, sparse
 
 from torch_splitting.linear._design import column_squares, row_blocks, with_values
-from torch_splitting.linear._problem import Point, Problem
+from torch_splitting.linear._problem import Fit, Problem
 
 LARGEST_FORMED = 4000  # weights; the matrix then takes 128 MB
 
@@ -27,7 +27,7 @@ class Hessian:
     """
 
     def __init__(
-        self, problem: Problem, point: Point, working: ndarray, damping: float, caution: float
+        self, problem: Problem, point: Fit, working: ndarray, damping: float, caution: float
     ) -> None:
         design = problem.design
         self.columns = np.flatnonzero(working.any(axis=1))

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_splitting.linear._hessian import Hessian
-from torch_splitting.linear._problem import Point, Problem
+from torch_splitting.linear._problem import Fit, Problem
 
 SOLVES = 30  # linear systems in one step
 PRODUCTS = 1000  # Hessian products in one step
@@ -113,7 +113,7 @@ class Newton:
         self._caution = 0.1
         self._products = 20
 
-    def step(self, point: Point, precise: bool) -> Point:
+    def step(self, point: Fit, precise: bool) -> Fit:
         """Return a point whose objective is no higher, up to rounding."""
         problem, weights = self.problem, point.weights
         gradient = point.gradient + self._l2 * weights
@@ -152,7 +152,7 @@ class Newton:
         self._damping = min(max(self._damping * (0.2 if settled and trial is not point else 2), least), 1.0)
         return trial
 
-    def _best_length(self, point: Point, move: ndarray, promised: float) -> float:
+    def _best_length(self, point: Fit, move: ndarray, promised: float) -> float:
         """Bisect (0, 1) for where the objective stops falling.
 
         A step is too long when it runs into a sample that the model was sure of, and so had no curvature.

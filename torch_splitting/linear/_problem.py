@@ -24,14 +24,14 @@ class Data:
         if not self.mean_squares.max(initial=0) < 1e200:
             raise ValueError("X has values too large to fit a model to (above about 1e100); rescale it")
 
-    def null_point(self) -> "Point":
+    def null_point(self) -> "Fit":
         """Return the best model that uses no feature."""
         weights = np.zeros((self.design.columns, self.loss.outputs))
         margins = np.zeros((self.design.rows, self.loss.outputs))
         if self.design.intercept:
             weights[-1] = margins[:] = self.loss.best_constant()
         loss, residual = self.loss.evaluate(margins)
-        return Point(self, weights, margins, residual, loss)
+        return Fit(self, weights, margins, residual, loss)
 
     def gradient(self, residual: ndarray) -> ndarray:
         """Return the gradient of the loss with respect to the weights."""
@@ -43,7 +43,7 @@ class Data:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Fit:
     """Weights, columns × outputs, with what has been computed from them."""
 
     data: Data
@@ -71,15 +71,15 @@ class Problem:
         strengths[self.design.penalised] = strength
         return strengths
 
-    def at(self, weights: ndarray) -> Point:
+    def at(self, weights: ndarray) -> Fit:
         """Evaluate the objective."""
         margins = self.design.matrix @ weights
         loss, residual = self.loss.evaluate(margins)
         w = weights[self.design.penalised]
         penalty = self.l1 * np.abs(w).sum() + self.l2 / 2 * np.vdot(w, w)
-        return Point(self.data, weights, margins, residual, loss + float(penalty))
+        return Fit(self.data, weights, margins, residual, loss + float(penalty))
 
-    def lower_bound(self, point: Point) -> float:
+    def lower_bound(self, point: Fit) -> float:
         """Return the dual objective at a feasible point made from the residual. The optimum is no lower.
 
         The dual of a residual r, whose gradient is g, is entropy(r) − Σ max(|g| − l1, 0)²/(2·l2), subject to

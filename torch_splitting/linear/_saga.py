@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torch_splitting import _native
 from torch_splitting.linear._design import with_values
-from torch_splitting.linear._problem import Point, Problem
+from torch_splitting.linear._problem import Fit, Problem
 
 X, Y, Z, MEAN, STEP, REACH, THRESHOLD, SHRINK = FIELDS = range(8)  # as in csrc/cpu/logistic_saga.cpp
 UPDATES_PER_CALL = 1 << 24  # Python sees Ctrl-C only between calls
@@ -86,7 +86,7 @@ class Passes:
     """
 
     def __init__(
-        self, problem: Problem, start: Point, warm: bool, kernels: Kernels, rng: np.random.Generator
+        self, problem: Problem, start: Fit, warm: bool, kernels: Kernels, rng: np.random.Generator
     ) -> None:
         design, loss, matrix = problem.design, problem.loss, problem.design.matrix
         self._problem, self._kernels, self._rng = problem, kernels, rng

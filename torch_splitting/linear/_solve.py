@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_splitting.linear._newton import OBJECTIVE_NOISE, Newton
-from torch_splitting.linear._problem import Point, Problem
+from torch_splitting.linear._problem import Fit, Problem
 from torch_splitting.linear._saga import Passes, kernels_for
 
 FIRST_PASSES = 5
@@ -74,7 +74,7 @@ class Solver:
         """Whether every sample is classified with near certainty, and no penalty holds the weights back."""
         return not (self.problem.l1 or self.problem.l2) and np.abs(self.point.residual).max() < 1e-4
 
-    def _accept(self, point: Point) -> None:
+    def _accept(self, point: Fit) -> None:
         self.point, self._bound = point, max(self._bound, self.problem.lower_bound(point))
 
     def _take_step(self, newton: Newton, precise: bool) -> None:

@@ -4,6 +4,7 @@ from torch_splitting.optim.constants import estimate_constants
 from torch_splitting.optim.frank_wolfe import FrankWolfe
 from torch_splitting.optim.inertial_admm import InertialADMM
 from torch_splitting.optim.prox_sgd import ProxSGD
+from torch_splitting.optim.proximal import ProximalOptimizer
 from torch_splitting.optim.rsg import RSG
 from torch_splitting.optim.rsgf import RSGF
 from torch_splitting.optim.sdr import SDR
@@ -16,6 +17,7 @@ __all__ = [
     "FrankWolfe",
     "InertialADMM",
     "ProxSGD",
+    "ProximalOptimizer",
     "StepPolicy",
     "estimate_constants",
 ]

@@ -27,8 +27,8 @@ def step_size(name: str, value: Any) -> float:
 class BaseOptimizer(Optimizer):
     """The base of every optimizer in the library.
 
-    A subclass lists its options in `_option_checks`, and reads a group through `_options` at every
-    step, since schedulers and users write to groups. It keeps counters as plain data in the groups,
+    A subclass lists its options in `_option_checks`, and looks at its groups at every step,
+    since schedulers and users write to them. It keeps counters as plain data in the groups,
     and tensors shaped like the parameter in `state`: copies and checkpoints then need nothing more.
 
     Attributes:
@@ -134,7 +134,16 @@ class BaseOptimizer(Optimizer):
 
     def _options(self, group: Group) -> Options:
         """Return a group's options, checked and in their canonical form."""
-        return {name: check(name, group[name]) for name, check in self._option_checks.items()}
+        return self._derived(self._checked(group, self._option_checks))
+
+    def _checked(self, group: Group, names: Collection[str]) -> Options:
+        """Check each option among these entries of a group by itself."""
+        table = self._option_checks
+        return {name: table[name](name, group[name]) for name in names if name in table}
+
+    def _derived(self, options: Options) -> Options:
+        """Check the options against each other, and add what follows from them."""
+        return options
 
     def _operator(self, options: Options) -> Prox | None:
         """Return the regularizer or the constraint of a group."""

@@ -11,8 +11,10 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_splitting._core import checks
+from torch_splitting._core.checks import loss_value
+from torch_splitting._core.flat import FlatParameters
 from torch_splitting._core.random_state import rewinder
-from torch_splitting.optim._random.oracle import FlatParameters, loss_value, sampled_losses
+from torch_splitting.optim._random.oracle import flat_gradient, sampled_losses, variables
 from torch_splitting.optim.base import Closure
 
 
@@ -63,13 +65,13 @@ def estimate_constants(
     samples = checks.integer("samples", samples, minimum=2)
     iterations = checks.integer("iterations", iterations, minimum=1)
     lower_bound = checks.finite("lower_bound", lower_bound)
-    flat = FlatParameters(params, "estimate_constants", differentiated=not zeroth_order)
+    flat = variables(params, "estimate_constants", differentiated=not zeroth_order)
     closures = list(itertools.islice(sampled_losses(loss_fn, data), samples))
     start, rewind = flat.read(), rewinder(flat.params)
     if radius is None:
         radius = max(torch.finfo(p.dtype).eps for p in flat.params) ** 0.25 * max(1, start.abs().max().item())
     radius = checks.positive("radius", radius)
-    gradient = functools.partial(_differences, flat, radius) if zeroth_order else flat.gradient
+    gradient = functools.partial(_differences, radius) if zeroth_order else flat_gradient
 
     def moments(x: Tensor) -> tuple[float, Tensor, float]:
         """Return the mean loss, the mean gradient and the gradient's variance, by Welford's method."""
@@ -77,7 +79,7 @@ def estimate_constants(
         rewind()
         loss, mean, squares = 0.0, torch.zeros_like(x), 0.0
         for count, closure in enumerate(closures, 1):
-            value, sample = gradient(closure)
+            value, sample = gradient(flat, closure)
             deviation = sample - mean
             mean += deviation / count
             squares += float(vector_norm(deviation)) ** 2 * (count - 1) / count
@@ -103,7 +105,7 @@ def estimate_constants(
 
 
 @torch.no_grad()
-def _differences(flat: FlatParameters, radius: float, closure: Closure) -> tuple[float, Tensor]:
+def _differences(radius: float, flat: FlatParameters, closure: Closure) -> tuple[float, Tensor]:
     """Return the loss and its central differences along each axis, all with the same random numbers."""
     x, rewind = flat.read(), rewinder(flat.params)
 

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_splitting._core import checks, shards
+from torch_splitting._core.checks import loss_value
 from torch_splitting._core.random_state import rewinder
+from torch_splitting._core.shards import in_process_group, mean_over_processes
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._random.oracle import in_process_group, loss_value, mean_over_processes
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.precision import COMPENSATION
 from torch_splitting.optim._step.rule import flush
@@ -200,9 +201,9 @@ class FrankWolfe(BaseOptimizer):
             raise RuntimeError("gap() needs the gradient of a constrained parameter: call backward() first")
         return _measure(moves)[0]
 
-    def _options(self, group: Group) -> Options:
-        check_armijo(group["shrink"], group["sufficient_decrease"])
-        return super()._options(group)
+    def _derived(self, options: Options) -> Options:
+        check_armijo(options["shrink"], options["sufficient_decrease"])
+        return options
 
     def _operator(self, options: Options) -> Set | None:
         return options["constraint"]

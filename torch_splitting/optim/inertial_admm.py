@@ -8,15 +8,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_splitting._core import checks, shards
-from torch_splitting._core.tensor_list import Values
 from torch_splitting.optim import _adaptation
 from torch_splitting.optim._adaptation import ADAPTABLE
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
-from torch_splitting.optim._step.batch import Batch
-from torch_splitting.optim._step.plan import State
-from torch_splitting.optim._step.rule import Rule, Update, decayed, flush
+from torch_splitting.optim._step.batch import Job, State
+from torch_splitting.optim._step.rule import Rule, Update, averaged, decayed, flush
 from torch_splitting.optim.base import Check, Options
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS, ProximalOptimizer
 from torch_splitting.prox.base import ProxLike
@@ -26,15 +24,14 @@ Schedule = float | Callable[[int], float]
 
 # The state holds z + u in place of u: that sum is known before the prox, so one pass does the step.
 def _admm(
-    z: Values, grad: Values, average: Values, x: Values, move: Values, z_plus_u: Values, *coefficients: float
-) -> tuple[Values, ...]:
+    z: Tensor, grad: Tensor, average: Tensor, x: Tensor, move: Tensor, z_plus_u: Tensor, *coefficients: float
+) -> None:
     descent, decay, beta, rest, inertia, pull, rescale, blend = coefficients
-    u = rescale * (z_plus_u - z)
-    average = flush(beta * average + rest * decayed(grad, decay, z))
-    move = flush(inertia * move - descent * average + pull * (z - u - x))
-    x = x + move
-    z_plus_u = x + u
-    return z + blend * (z_plus_u - z), average, x, move, z_plus_u
+    u = z_plus_u.sub_(z).mul_(rescale)
+    average.copy_(averaged(average, decayed(grad, decay, z), beta, rest))
+    move.copy_(flush(move.mul_(inertia).sub_(descent * average).add_((z - u).sub_(x).mul_(pull))))
+    z_plus_u = u.add_(x.add_(move))
+    z.add_((z_plus_u - z).mul_(blend))
 
 
 RULE = Rule("admm", _admm, state=("average", "x", "move", "z_plus_u"), starts_at_z=("x", "z_plus_u"))
@@ -153,8 +150,8 @@ class InertialADMM(ProximalOptimizer):
         values = group["last_used"] if group["step"] else self._options(group)
         return super().hyperparameters(group) | {name: values[name] for name in ADAPTABLE}
 
-    def _options(self, group: Group) -> Options:
-        options = check_aids(super()._options(group))
+    def _derived(self, options: Options) -> Options:
+        check_aids(options)
         for name, check in _RANGES.items():
             if callable(options[name]):
                 options[name] = check(name, options[name](options["step"]))
@@ -171,7 +168,7 @@ class InertialADMM(ProximalOptimizer):
         return with_aids(Update(RULE, averaging + splitting, 1 / (rho + mu)), options)
 
     @torch._disable_dynamo
-    def _step_eagerly(self, compiling: bool) -> list[Batch]:
+    def _step_eagerly(self, compiling: bool) -> list[Job]:
         # An adaptive run measures some steps eagerly, and the switch would recompile the others.
         return super()._step_eagerly(compiling and not any(group["adaptive"] for group in self.param_groups))
 

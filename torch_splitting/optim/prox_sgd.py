@@ -2,24 +2,22 @@
 
 from collections.abc import Collection
 
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_splitting._core.tensor_list import Values
 from torch_splitting.optim._step.rule import Rule, Update, decayed, flush
 from torch_splitting.optim.base import Options
 from torch_splitting.optim.proximal import ProximalOptimizer
 from torch_splitting.prox.base import ProxLike
 
 
-def _descent(z: Values, grad: Values, lr: float, decay: float) -> tuple[Values]:
-    return (z - lr * decayed(grad, decay, z),)
+def _descent(z: Tensor, grad: Tensor, lr: float, decay: float) -> None:
+    z.sub_(lr * decayed(grad, decay, z))
 
 
-def _heavy_ball(
-    z: Values, grad: Values, velocity: Values, lr: float, decay: float, beta: float
-) -> tuple[Values, Values]:
-    velocity = flush(beta * velocity + decayed(grad, decay, z))
-    return z - lr * velocity, velocity
+def _heavy_ball(z: Tensor, grad: Tensor, velocity: Tensor, lr: float, decay: float, beta: float) -> None:
+    velocity.copy_(flush(velocity.mul_(beta).add_(decayed(grad, decay, z))))
+    z.sub_(lr * velocity)
 
 
 DESCENT = Rule("descent", _descent)

@@ -1,7 +1,7 @@
 """The base of optimizers whose step is an element-wise rule followed by a prox."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -11,8 +11,8 @@ from torch_splitting._core import checks, shards
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.aids import AID_STATE
-from torch_splitting.optim._step.batch import Batch
-from torch_splitting.optim._step.plan import GroupStep, State, insist_on_fused
+from torch_splitting.optim._step.batch import Job, State
+from torch_splitting.optim._step.plan import Plan, insist_on_fused
 from torch_splitting.optim._step.rule import Update
 from torch_splitting.optim.base import BaseOptimizer, Check, Closure, Options, step_size
 from torch_splitting.prox.base import as_prox
@@ -27,16 +27,20 @@ PROXIMAL_CHECKS: dict[str, Check] = {
 
 
 class ProximalOptimizer(BaseOptimizer):
-    """Runs z ← prox(rule(z, grad, state)), fused where it can be. A subclass supplies `_update`."""
+    """The base of `SDR`, `InertialADMM`, `ProxSGD` and `RSG`, for type annotations and `isinstance`.
+
+    Its step is z ← prox(rule(z, grad, state)), fused where it can be. A subclass supplies the rule.
+    """
 
     _option_checks: ClassVar[dict[str, Check]] = PROXIMAL_CHECKS
     _watched_options: ClassVar[tuple[str, ...]] = ("lr", "momentum")
+    _plans: Sequence[Plan] = ()  # one for each group; a copy of the optimizer makes its own
 
     def step(self, closure: Closure | None = None) -> Any:
         """Update the parameters that have a gradient, and return the closure's loss if there is one."""
         loss = self._evaluate(closure)
-        if batches := self._step_eagerly(torch.compiler.is_compiling()):
-            _run_traced(batches)
+        if traced := self._step_eagerly(torch.compiler.is_compiling()):
+            _run_traced(traced)
         return loss
 
     def _update(self, options: Options) -> Update:
@@ -66,59 +70,67 @@ class ProximalOptimizer(BaseOptimizer):
         return [key for key in self._update(options).rule.state if key not in AID_STATE]
 
     @torch._disable_dynamo
-    @torch.no_grad()
-    def _step_eagerly(self, compiling: bool) -> list[Batch]:
-        """Take the step, but for the plain arithmetic that `torch.compile` can fuse, which is returned."""
-        groups = [(group, self._options(group)) for group in self.param_groups]
-        steps = [GroupStep(group, options, self._update(options), self.state) for group, options in groups]
-        watched = [step for step in steps if self.watch or self._needs_residuals(step.options)]
-        snapshots = {step: step.snapshot() for step in steps if step.runs_user_code or step in watched}
-        if snapshots:
-            _run_user_code(snapshots)
-        traced: list[Batch] = []
-        for step in steps:
-            if compiling and step not in watched:
-                traced += step.set_aside_for_tracing()
-            if not step.runs_user_code:
-                step.run()
-            if step.new_state:
-                self.state.update(step.new_state)
-
-        measured = {step: self._measure(step, snapshots[step]) for step in watched} if watched else {}
+    def _step_eagerly(self, compiling: bool) -> list[Job]:
+        """Plan, run and measure. Return the plain arithmetic that is left for `torch.compile` to fuse."""
+        with torch.set_grad_enabled(False):
+            plans = self._plan(compiling and not self.watch)
+            watched = [plan for plan in plans if self.watch or self._needs_residuals(plan.options)]
+            before = {plan: _snapshot(plan) for plan in plans if plan.runs_user_code or plan in watched}
+            traced = _run(plans, before)
+            measured = {plan: self._measure(plan, before[plan]) for plan in watched}
+            for group, plan in zip(self.param_groups, plans, strict=True):
+                self.state.update(plan.new_state)
+                self._finish(group, plan.options, measured.get(plan, {}))
         if self.watch:
             names = dict.fromkeys(name for norms in measured.values() for name in norms if name[0] != "_")
             self.residuals = {n: math.hypot(*(norms.get(n, 0) for norms in measured.values())) for n in names}
-        for step in steps:
-            self._finish(step.group, step.options, measured.get(step, {}))
         return traced
 
-    def _measure(self, step: GroupStep, snapshot: list[State]) -> dict[str, float]:
+    def _plan(self, trace: bool) -> Sequence[Plan]:
+        """Bring each group's plan up to date. Whatever is refused is refused here, before any write."""
+        if len(self._plans) != len(self.param_groups):
+            self._plans = [Plan() for _ in self.param_groups]
+        for group, plan in zip(self.param_groups, self._plans, strict=True):
+            if edits := plan.edits(group):
+                checked = plan.checked | self._checked(group, edits)
+                options = self._derived(dict(checked))
+                plan.revise(group, checked, options, self._update(options))
+            plan.bind(group["params"], self.state, trace)
+        return self._plans
+
+    def _measure(self, plan: Plan, snapshot: list[State]) -> dict[str, float]:
         """Return the norm of each residual over a group, and over all processes."""
         squares, residuals = [], {}
-        for old, new in zip(snapshot, step.tensors(), strict=True):
+        for old, new in zip(snapshot, plan.tensors(), strict=True):
             old, new = (
                 s | {"z": precision.load(s["param"], s.get(precision.COMPENSATION))} for s in (old, new)
             )
-            residuals = self._residuals(step.options, old, new)
+            residuals = self._residuals(plan.options, old, new)
             squares.append(torch.stack([residual.square().sum() for residual in residuals.values()]))
         if not squares:
             return {}
-        return dict(zip(residuals, shards.total(squares, step.params).sqrt().tolist(), strict=True))
+        return dict(zip(residuals, shards.total(squares, plan.params).sqrt().tolist(), strict=True))
 
 
-def _run_user_code(snapshots: dict[GroupStep, list[State]]) -> None:
-    """Run the groups whose prox is user code. Nothing else can fail, so they go first, and can be undone."""
-    risky = [step for step in snapshots if step.runs_user_code]
+def _snapshot(plan: Plan) -> list[State]:
+    return [{key: tensor.clone() for key, tensor in live.items()} for live in plan.tensors()]
+
+
+def _run(plans: Sequence[Plan], before: dict[Plan, list[State]]) -> list[Job]:
+    """Run the plans. Only a prox that is user code can fail, so those go first, and can be undone."""
+    risky = [plan for plan in before if plan.runs_user_code]
     try:
-        for step in risky:
-            step.run()
+        for plan in risky:
+            plan.run()
     except BaseException:
-        for step in risky:
-            step.restore(snapshots[step])
+        for plan in risky:
+            for live, saved in zip(plan.tensors(), before[plan], strict=True):
+                torch._foreach_copy_(list(live.values()), list(saved.values()))
         raise
+    return [job for plan in plans if not plan.runs_user_code for job in plan.run()]
 
 
-def _run_traced(batches: list[Batch]) -> None:
+def _run_traced(jobs: list[Job]) -> None:
     with torch.no_grad():
-        for batch in batches:
-            batch.run_traced()
+        for job in jobs:
+            job()

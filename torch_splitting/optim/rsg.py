@@ -6,7 +6,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from torch_splitting.optim._random.optimizer import RANDOMIZED_CHECKS, RandomizedOptimizer
-from torch_splitting.optim._step.batch import Batch
+from torch_splitting.optim._step.batch import Job
 from torch_splitting.optim._step.rule import Update
 from torch_splitting.optim.base import Check, Options
 from torch_splitting.optim.prox_sgd import ProxSGD
@@ -85,7 +85,7 @@ class RSG(RandomizedOptimizer, ProxSGD):
         return super()._update(options | {"lr": self._step_size(options)})
 
     @torch._disable_dynamo
-    def _step_eagerly(self, compiling: bool) -> list[Batch]:
+    def _step_eagerly(self, compiling: bool) -> list[Job]:
         if self.stopped:
             self.residuals = dict.fromkeys(self.residuals, 0.0)
             return []

@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_splitting._core import checks, shards
+from torch_splitting._core.checks import loss_value
 from torch_splitting._core.random_state import rewinder
+from torch_splitting._core.shards import in_process_group, mean_over_processes
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._random.optimizer import (
     RANDOMIZED_CHECKS,
@@ -18,7 +20,7 @@ from torch_splitting.optim._random.optimizer import (
     derive_seed,
     optional,
 )
-from torch_splitting.optim._random.oracle import in_process_group, is_frozen, loss_value, mean_over_processes
+from torch_splitting.optim._random.oracle import is_frozen
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.precision import COMPENSATION
 from torch_splitting.optim._step.prox_stage import apply_prox_

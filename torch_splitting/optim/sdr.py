@@ -1,5 +1,6 @@
 """Stochastic Douglas-Rachford splitting."""
 
+from collections.abc import Collection
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -7,28 +8,30 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_splitting._core import checks
-from torch_splitting._core.tensor_list import Values
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
-from torch_splitting.optim._step.plan import State
-from torch_splitting.optim._step.rule import Rule, Update, decayed, flush
+from torch_splitting.optim._step.batch import State
+from torch_splitting.optim._step.rule import Rule, Update, averaged, decayed
 from torch_splitting.optim.base import Check, Closure, Options, step_size
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS, ProximalOptimizer
 from torch_splitting.prox.base import ProxLike
 
 
-def _at_z(
-    z: Values, grad: Values, last: Values, gamma: float, decay: float, beta: float, rest: float
-) -> tuple[Values, Values]:
-    average = flush(beta * last + rest * decayed(grad, decay, z))
-    return z + gamma * (last - 2 * average), average
+def _reflect(z: Tensor, last: Tensor, average: Tensor, gamma: float) -> None:
+    z.add_(last.sub_(average, alpha=2).mul_(gamma))
+    last.copy_(average)
+
+
+def _at_z(z: Tensor, grad: Tensor, last: Tensor, gamma: float, decay: float, *weights: float) -> None:
+    _reflect(z, last, averaged(last, decayed(grad, decay, z), *weights), gamma)
 
 
 def _at_x(
-    z: Values, grad: Values, last: Values, x: Values, gamma: float, decay: float, beta: float, rest: float
-) -> tuple[Values, Values, Values]:
-    average = flush(beta * last + rest * decayed(grad, decay, x))
-    return z + gamma * (last - 2 * average), average, z + gamma * (last - average)
+    z: Tensor, grad: Tensor, last: Tensor, x: Tensor, gamma: float, decay: float, *weights: float
+) -> None:
+    average = averaged(last, decayed(grad, decay, x), *weights)
+    x.copy_(z + gamma * (last - average))
+    _reflect(z, last, average, gamma)
 
 
 RULES = {
@@ -133,10 +136,13 @@ class SDR(ProximalOptimizer):
         super().add_param_group(param_group)
         param_group.pop("gamma", None)
 
-    def _options(self, group: Group) -> Options:
+    def _checked(self, group: Group, names: Collection[str]) -> Options:
         if "gamma" in group:  # from a new group, or assigned to a live one
-            group["lr"] = group.pop("gamma")
-        options = check_aids(super()._options(group))
+            group["lr"], names = group.pop("gamma"), [*names, "lr"]
+        return super()._checked(group, names)
+
+    def _derived(self, options: Options) -> Options:
+        check_aids(options)
         if options["gradient_at"] == "x" and (options["precondition"] or options["feedback"]):
             raise ValueError('gradient_at="x" is the paper\'s method, and takes no precondition or feedback')
         return options
@@ -152,14 +158,8 @@ class SDR(ProximalOptimizer):
         moved = seen_by_rule(new, options) - seen_by_rule(old, options)
         return {"fixed_point": moved - options["lr"] * (old["average"] - new["average"])}
 
-    def _evaluate(self, closure: Closure | None) -> Any:
-        # Switching the compiler off costs time, and so is avoided in the ordinary eager step.
-        if torch.compiler.is_compiling() or "x" in [group["gradient_at"] for group in self.param_groups]:
-            return self._evaluate_eagerly(closure)
-        return super()._evaluate(closure)
-
     @torch._disable_dynamo
-    def _evaluate_eagerly(self, closure: Closure | None) -> Any:
+    def _evaluate(self, closure: Closure | None) -> Any:
         groups = [group for group in self.param_groups if group["gradient_at"] == "x"]
         if not groups:
             return super()._evaluate(closure)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.numerics import precise
+from torch_splitting._native import Kernel
 from torch_splitting.prox.base import Prox
 
 P = TypeVar("P", bound=Prox)
@@ -45,7 +47,7 @@ def guarded(method: Method) -> Method:
         x, *step = (*args, *(kwargs[key] for key in sorted(kwargs, key=lambda key: key == "step")))
         self.check(checks.floating("x", x))
         step = [checks.nonnegative("step", value) for value in step]
-        result = method(self, x.to(torch.promote_types(x.dtype, torch.float32)), *step)
+        result = method(self, precise(x), *step)
         if method.__name__ == "value":
             return result
         return x.clone() if result is x else result.to(x.dtype)
@@ -58,6 +60,11 @@ def is_builtin(prox: Any) -> bool:
     if REGISTRY.get(type(prox).__name__) is not type(prox):
         return False
     return all(is_builtin(value) for value in vars(prox).values() if callable(value))
+
+
+def trusted_kernel(prox: Prox, step: float) -> Kernel | None:
+    """Return an operator's kernel, unless it holds user code: a subclass inherits one that may not fit."""
+    return prox.kernel(step) if is_builtin(prox) else None
 
 
 def to_data(prox: Prox) -> tuple[str, dict[str, Any]]:

@@ -32,13 +32,11 @@ def passes_self_check(kernel: Kernel, like: Tensor) -> bool:
 class Fusable(Prox):
     """An operator that says which formula it is at each step size, and so runs fused or plain."""
 
+    separable = True
+
     @abstractmethod
     def kernel(self, step: float) -> Kernel: ...
 
     @guarded
     def prox(self, x: Tensor, step: float) -> Tensor:
         return run(self.kernel(step), x)
-
-    @property
-    def separable(self) -> bool:
-        return True

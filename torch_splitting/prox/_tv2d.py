@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_splitting import _native
-from torch_splitting._core.numerics import nan_if, unit, wide
+from torch_splitting._core.numerics import nan_if, unit, widen
 from torch_splitting.prox._tv1d import denoise_rows
 
 IMAGE = (-2, -1)
@@ -25,7 +25,7 @@ def variation(x: Tensor, isotropic: bool) -> Tensor:
 @torch._disable_dynamo
 def denoise_images(x: Tensor, threshold: float, isotropic: bool, tolerance: float, limit: int) -> Tensor:
     """Solve for each image in the last two dimensions. Both must be longer than 1."""
-    images = wide(x).reshape(-1, *x.shape[-2:])
+    images = widen(x).reshape(-1, *x.shape[-2:])
     scale = unit(images, IMAGE)
     broken = ~scale.isfinite()
     largest = unit(scale.masked_fill(broken, 0)).item()
@@ -67,7 +67,7 @@ def _solve(x: Tensor, threshold: float, isotropic: bool, tolerance: float, limit
         t, last_t = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
         ahead = torch.lerp(dual, previous, (1 - last_t) / t)
     warnings.warn(
-        f"TV2D reached max_iterations={limit} before tolerance={tolerance}: raise one of them",
+        f"TV2D reached max_iter={limit} before tol={tolerance}: raise one of them",
         RuntimeWarning,
         stacklevel=2,
     )

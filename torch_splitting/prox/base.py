@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting._core.numerics import norm, tolerance, wide
+from torch_splitting._core.numerics import precise, tensor_norm, tolerance, widen
 from torch_splitting._native import Kernel
 
 
@@ -53,6 +53,31 @@ class Prox(ABC):
         """Whether h couples the tensors of a parameter group. If so, `prox_group` gets all of them."""
         return False
 
+    @property
+    def slice_dim(self) -> int | None:
+        """The dimension whose slices h treats alike and apart, if it does: any of them can go alone."""
+        return None
+
+    @property
+    def indicator(self) -> bool:
+        """Whether h is 0 on a set and infinite off it, so that the prox projects. `feedback` needs it."""
+        return False
+
+    @property
+    def axis_aligned(self) -> bool:
+        """Whether h is such a set, on which scaling a gradient's elements moves no stationary point.
+
+        Boxes and limits on the nonzeros are. `precondition` and `regrowth` need it.
+        """
+        return False
+
+    def budget(self, total: int) -> int | None:
+        """If the prox only keeps the largest magnitudes among `total` elements, return how many.
+
+        An optimizer then selects them itself, in place and across processes, and does not call `prox`.
+        """
+        return None
+
     def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
         """Return the prox of a parameter group. A joint operator overrides this."""
         return [self.prox(x, step) for x in xs]
@@ -92,14 +117,18 @@ class Set(Prox):
         """Whether `lmo` is available."""
         return type(self).lmo is not Set.lmo
 
+    @property
+    def indicator(self) -> bool:
+        return True
+
     def prox(self, x: Tensor, step: float) -> Tensor:
         return self.project(x)
 
     def contains(self, x: Tensor) -> bool:
         """Whether `x` lies in the set, up to the rounding of its dtype."""
-        point = x.detach().to(torch.promote_types(x.dtype, torch.float32))
-        distance = norm(wide(self.project(point)) - wide(point))
-        return bool(distance <= tolerance(x.dtype) * norm(wide(point)))
+        point = precise(x.detach())
+        distance = tensor_norm(widen(self.project(point)) - widen(point))
+        return bool(distance <= tolerance(x.dtype) * tensor_norm(widen(point)))
 
     def value(self, x: Tensor) -> Tensor:
         return x.new_tensor(0.0 if self.contains(x) else math.inf)

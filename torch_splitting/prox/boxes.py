@@ -17,13 +17,11 @@ Bound = float | Tensor
 
 
 class _Interval(Set):
+    convex = axis_aligned = True
+
     @property
     @abstractmethod
     def _bounds(self) -> tuple[Bound, Bound]: ...
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     @property
     def separable(self) -> bool:

@@ -10,14 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.numerics import precise
 from torch_splitting._native import Kernel
-from torch_splitting.prox._builtin import assign, builtin, guarded, is_builtin
+from torch_splitting.prox._builtin import assign, builtin, guarded, trusted_kernel
 from torch_splitting.prox._fusable import run
 from torch_splitting.prox.base import Prox, Set, as_prox
-
-
-def _precise(x: Tensor) -> Tensor:
-    return checks.floating("x", x).to(torch.promote_types(x.dtype, torch.float32))
 
 
 class _Combinator(Prox):
@@ -43,6 +40,18 @@ class _Combinator(Prox):
     def joint(self) -> bool:
         return self.inner.joint
 
+    @property
+    def slice_dim(self) -> int | None:
+        return self.inner.slice_dim
+
+    @property
+    def indicator(self) -> bool:
+        return self.inner.indicator
+
+    @property
+    def axis_aligned(self) -> bool:
+        return self.inner.axis_aligned
+
     def check(self, x: Tensor) -> None:
         self.inner.check(x)
 
@@ -52,7 +61,7 @@ class _Combinator(Prox):
 
     @guarded
     def prox(self, x: Tensor, step: float) -> Tensor:
-        kernel = self.kernel(step) if is_builtin(self.inner) else None  # a subclass inherits a kernel
+        kernel = trusted_kernel(self, step)
         return self._prox([x], step)[0] if kernel is None else run(kernel, x)
 
     def value(self, x: Tensor) -> Tensor:
@@ -63,7 +72,7 @@ class _Combinator(Prox):
         if not self.joint:
             return super().prox_group(xs, step)
         self.check_group(xs)
-        zs = self._prox([_precise(x) for x in xs], checks.nonnegative("step", step))
+        zs = self._prox([precise(checks.floating("x", x)) for x in xs], checks.nonnegative("step", step))
         return [z.to(x.dtype) for x, z in zip(xs, zs, strict=True)]
 
     def value_group(self, xs: Sequence[Tensor]) -> Tensor:
@@ -110,6 +119,7 @@ class PlusL2(_Combinator):
 
     inner: Prox
     l2: float
+    indicator = axis_aligned = False
 
     def __post_init__(self) -> None:
         assign(self, inner=as_prox(self.inner, "inner"), l2=checks.nonnegative("l2", self.l2))
@@ -126,7 +136,7 @@ class PlusL2(_Combinator):
         return self.inner.prox_group([x * shrink for x in xs], step * shrink)
 
     def _value(self, xs: Sequence[Tensor]) -> Tensor:
-        squares = sum(_precise(x).square().sum().cpu().double() for x in xs)
+        squares = sum(precise(x).square().sum().cpu().double() for x in xs)
         return self.inner.value_group(xs) + self.l2 / 2 * squares
 
 
@@ -159,6 +169,10 @@ class Shifted(_Combinator):
     @property
     def separable(self) -> bool:
         return self.inner.separable and not isinstance(self.center, Tensor)
+
+    @property
+    def slice_dim(self) -> int | None:
+        return None if isinstance(self.center, Tensor) else self.inner.slice_dim
 
     def check(self, x: Tensor) -> None:
         checks.broadcasts("center", self.center, x)
@@ -225,13 +239,10 @@ class Tied(_Combinator):
     """
 
     inner: Prox
+    joint, slice_dim = True, None
 
     def __post_init__(self) -> None:
         assign(self, inner=as_prox(self.inner, "inner"))
-
-    @property
-    def joint(self) -> bool:
-        return True
 
     def check(self, x: Tensor) -> None:
         if x.dim() < 1:

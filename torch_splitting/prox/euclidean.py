@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting._core.numerics import norm, tolerance, wide
+from torch_splitting._core.numerics import tensor_norm, tolerance, widen
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox.base import Set
 
@@ -23,37 +23,34 @@ class L2Ball(Set):
 
     radius: float
     center: Tensor | None = None
+    convex = True
 
     def __post_init__(self) -> None:
         center = None if self.center is None else checks.tensor_copy("center", self.center)
         assign(self, radius=checks.nonnegative("radius", self.radius), center=center)
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     def check(self, x: Tensor) -> None:
         checks.broadcasts("center", self.center, x)
 
     @guarded
     def project(self, x: Tensor) -> Tensor:
-        point = wide(x)
+        point = widen(x)
         center = self._center_like(point)
         offset = point - center
-        distance = norm(offset)
+        distance = tensor_norm(offset)
         return torch.where(distance <= self.radius, point, center + self._to_sphere(offset, distance))
 
     @guarded
     def lmo(self, direction: Tensor) -> Tensor:
-        direction = wide(direction)
-        return self._center_like(direction) - self._to_sphere(direction, norm(direction))
+        direction = widen(direction)
+        return self._center_like(direction) - self._to_sphere(direction, tensor_norm(direction))
 
     def contains(self, x: Tensor) -> bool:
         # A point near 0 on the sphere carries the rounding of the radius, not only its own.
         self.check(checks.floating("x", x))
-        point = wide(x.detach())
-        slack = tolerance(x.dtype) * norm(point).clamp(min=self.radius)
-        return bool(norm(point - self._center_like(point)) <= self.radius + slack)
+        point = widen(x.detach())
+        slack = tolerance(x.dtype) * tensor_norm(point).clamp(min=self.radius)
+        return bool(tensor_norm(point - self._center_like(point)) <= self.radius + slack)
 
     def _center_like(self, x: Tensor) -> Tensor | float:
         return 0.0 if self.center is None else self.center.to(x)
@@ -66,16 +63,13 @@ class L2Ball(Set):
 class _Linear(Set):
     normal: Tensor
     offset: float = 0.0
+    convex = True
 
     def __post_init__(self) -> None:
         normal = checks.tensor_copy("normal", self.normal)
         assign(self, normal=normal, offset=checks.finite("offset", self.offset))
         if not normal.any():
             raise ValueError(f"normal must have a nonzero element, got {self!r}")
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     def check(self, x: Tensor) -> None:
         if x.shape != self.normal.shape:
@@ -86,8 +80,8 @@ class _Linear(Set):
     @functools.cached_property
     def _equation(self) -> tuple[Tensor, float, int]:
         """Return the unit normal, the offset that goes with it, and where its largest element is."""
-        normal = wide(self.normal).flatten()
-        length = norm(normal).item()
+        normal = widen(self.normal).flatten()
+        length = tensor_norm(normal).item()
         return normal / length, self.offset / length, int(normal.abs().argmax())
 
     def _nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,7 +107,7 @@ class Hyperplane(_Linear):
 
     @guarded
     def project(self, x: Tensor) -> Tensor:
-        return self._nearest(wide(x).flatten())[0].view(x.shape)
+        return self._nearest(widen(x).flatten())[0].view(x.shape)
 
 
 @builtin
@@ -127,6 +121,6 @@ class HalfSpace(_Linear):
 
     @guarded
     def project(self, x: Tensor) -> Tensor:
-        point = wide(x).flatten()
+        point = widen(x).flatten()
         nearest, excess = self._nearest(point)
         return torch.where(excess <= 0, point, nearest).view(x.shape)

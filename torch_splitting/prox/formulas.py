@@ -1,40 +1,41 @@
 """The formulas of csrc/prox.h in plain torch, operation for operation, so that both round alike.
 
-None of them branches on a coefficient, which lets `torch.compile` take coefficients as tensors.
+Each works with tensors as its coefficients too, as `torch.compile` passes them.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_splitting._core.tensor_list import Values, each
-from torch_splitting._native import Kernel
-
-NO_CHANGE = Kernel("identity").affine
+from torch_splitting._native import IDENTITY, Kernel
 
 
-def evaluate(kernel: Kernel, x: Values) -> Values:
+def evaluate(kernel: Kernel, x: Tensor) -> Tensor:
     """Apply a kernel in plain torch. The result may be `x` itself."""
-    if not isinstance(kernel.affine[0], Tensor) and kernel.affine == NO_CHANGE:
-        return _apply(kernel, x)
-    scale, offset, shift = kernel.affine
-    return each(lambda z: z + shift, _apply(kernel, each(lambda v: v * scale + offset, x)))
+    operands = [operand for operand in (kernel.weights, kernel.dim) if operand is not None]
+    formula, (scale, offset, shift) = _FORMULAS[kernel.name], kernel.affine
+    if _changes_no_variable(kernel):
+        return formula(x, *kernel.coefficients, *operands)
+    return formula(x * scale + offset, *kernel.coefficients, *operands) + shift
+
+
+def evaluate_(kernel: Kernel, x: Tensor) -> None:
+    """Apply a kernel in place. The elastic net, by far the most used, then needs no copy."""
+    if kernel.name == "elastic_net" and _changes_no_variable(kernel):
+        threshold, shrink = kernel.coefficients
+        x.sub_(x.clamp(-threshold, threshold)).mul_(shrink)
+    elif (z := evaluate(kernel, x)) is not x:
+        x.copy_(z)
+
+
+def _changes_no_variable(kernel: Kernel) -> bool:
+    return not isinstance(kernel.affine[0], Tensor) and kernel.affine == IDENTITY.affine
 
 
 def ignores_position(kernel: Kernel) -> bool:
     """Whether a kernel treats every element alike, so that its argument may be cut up or joined."""
-    return kernel.weights is None and kernel.name != "group_lasso"
-
-
-def _apply(kernel: Kernel, x: Values) -> Values:
-    if kernel.name in _ON_LISTS:
-        return _ON_LISTS[kernel.name](x, *kernel.coefficients)
-    operands: tuple[Any, ...] = () if kernel.weights is None else (kernel.weights,)
-    if kernel.name == "group_lasso":
-        operands = (kernel.dim,)
-    return each(lambda v: _ON_TENSORS[kernel.name](v, *kernel.coefficients, *operands), x)
+    return kernel.weights is None and kernel.dim is None
 
 
 def slice_norms(x: Tensor, dim: int) -> Tensor:
@@ -43,12 +44,8 @@ def slice_norms(x: Tensor, dim: int) -> Tensor:
     return torch.linalg.vector_norm(x, dim=others, keepdim=True) if others else x.abs()
 
 
-def _elastic_net(x: Values, threshold: float, shrink: float) -> Values:
+def _elastic_net(x: Tensor, threshold: float, shrink: float) -> Tensor:
     return shrink * (x - x.clamp(-threshold, threshold))
-
-
-def _clamp(x: Values, low: float, high: float) -> Values:
-    return x.clamp(low, high)
 
 
 def _weighted_l1(x: Tensor, step: float, weights: Tensor) -> Tensor:
@@ -95,12 +92,10 @@ def _group_lasso(x: Tensor, threshold: float, dim: int) -> Tensor:
     return x * torch.where(dropped, 0, 1 - share) + 0.0
 
 
-_ON_LISTS: dict[str, Callable[..., Any]] = {
+_FORMULAS: dict[str, Callable[..., Tensor]] = {
     "identity": lambda x: x,
     "elastic_net": _elastic_net,
-    "clamp": _clamp,
-}
-_ON_TENSORS: dict[str, Callable[..., Tensor]] = {
+    "clamp": torch.clamp,
     "weighted_l1": _weighted_l1,
     "piecewise": _piecewise,
     "log_sum": _log_sum,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting._core.numerics import wide
+from torch_splitting._core.numerics import widen
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox.base import Prox
 from torch_splitting.prox.norms import L1, GroupLasso
@@ -28,6 +28,7 @@ class SparseGroupLasso(Prox):
     l1: float
     weight: float
     dim: int = 0
+    convex = True
 
     def __post_init__(self) -> None:
         elements, slices = self._terms
@@ -36,10 +37,6 @@ class SparseGroupLasso(Prox):
     @functools.cached_property
     def _terms(self) -> tuple[L1, GroupLasso]:
         return L1(self.l1), GroupLasso(self.weight, self.dim)
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     def check(self, x: Tensor) -> None:
         check_dim(self, self.dim, x)
@@ -85,6 +82,7 @@ class IndexedGroupLasso(Prox):
     weight: float | Sequence[float]
     groups: Sequence[Sequence[int]]
     dim: int | None = None
+    convex = True
 
     def __post_init__(self) -> None:
         groups = tuple(
@@ -111,10 +109,6 @@ class IndexedGroupLasso(Prox):
         indices, labels = torch.tensor(pairs, dtype=torch.int64, device="cpu").view(-1, 2).T.contiguous()
         weights = torch.tensor(self.weight, dtype=torch.float64, device="cpu").expand(len(self.groups))
         return indices, labels, weights
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     def check(self, x: Tensor) -> None:
         if self.dim is not None:
@@ -144,6 +138,6 @@ class IndexedGroupLasso(Prox):
 
     def _norms(self, x: Tensor) -> Tensor:
         indices, labels = (tensor.to(x.device) for tensor in self._members[:2])
-        squares = wide(self._rows(x)).square().unsqueeze(-1).flatten(1).sum(1)
+        squares = widen(self._rows(x)).square().unsqueeze(-1).flatten(1).sum(1)
         sums = squares.new_zeros(len(self.groups)).index_add(0, labels, squares[indices])
         return torch.where(sums == 0, 0, torch.where(sums == 0, 1, sums).sqrt())  # a finite gradient at 0

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_splitting._core import checks
 from torch_splitting._native import Kernel
-from torch_splitting.prox._builtin import assign, builtin, guarded
+from torch_splitting.prox._builtin import assign, builtin, guarded, is_builtin
 from torch_splitting.prox._fusable import Fusable
 from torch_splitting.prox.formulas import slice_norms
 
@@ -31,9 +31,7 @@ def soft_threshold(x: Tensor, threshold: float | Tensor) -> Tensor:
 
 
 class _Convex(Fusable):
-    @property
-    def convex(self) -> bool:
-        return True
+    convex = True
 
 
 @builtin
@@ -113,15 +111,12 @@ class WeightedL1(_Convex):
     """
 
     weights: Tensor
+    separable = False  # a piece of x would need its own piece of the weights
 
     def __post_init__(self) -> None:
         assign(self, weights=checks.tensor_copy("weights", self.weights))
         if (self.weights < 0).any():
             raise ValueError(f"weights must be 0 or more, got {self.weights.min().item()}")
-
-    @property
-    def separable(self) -> bool:
-        return False  # a piece of x would need its own piece of the weights
 
     def check(self, x: Tensor) -> None:
         checks.broadcasts("weights", self.weights, x)
@@ -146,13 +141,14 @@ class GroupLasso(_Convex):
 
     weight: float
     dim: int = 0
+    separable = False
 
     def __post_init__(self) -> None:
         assign(self, weight=checks.nonnegative("weight", self.weight), dim=checks.integer("dim", self.dim))
 
     @property
-    def separable(self) -> bool:
-        return False
+    def slice_dim(self) -> int | None:
+        return self.dim if is_builtin(self) else None  # a subclass may weight the slices
 
     def check(self, x: Tensor) -> None:
         if not -x.dim() <= self.dim < x.dim():

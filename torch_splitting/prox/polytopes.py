@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting._core.numerics import nan_if, wide
+from torch_splitting._core.numerics import nan_if, widen
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox.base import Set
 
@@ -42,13 +42,11 @@ def _drop_hopeless(y: Tensor, total: float) -> Tensor:
 
 
 class _Polytope(Set):
-    @property
-    def convex(self) -> bool:
-        return True
+    convex = True
 
 
 def _project_signed(x: Tensor, k: int, radius: float) -> Tensor:
-    size = wide(x).abs().flatten()
+    size = widen(x).abs().flatten()
     kept = size.clamp(max=radius)
     if k < len(size):
         inside = (size if k == 1 else kept).sum() <= k * radius
@@ -81,7 +79,7 @@ class Simplex(_Polytope):
 
     @guarded
     def project(self, x: Tensor) -> Tensor:
-        return capped_simplex(wide(x).flatten(), 1, self.total).view(x.shape) if x.numel() else x
+        return capped_simplex(widen(x).flatten(), 1, self.total).view(x.shape) if x.numel() else x
 
     @guarded
     def lmo(self, direction: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting._core.numerics import nan_if, unit, wide
+from torch_splitting._core.numerics import nan_if, unit, widen
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox._lanczos import leading_pair
 from torch_splitting.prox.base import Prox, Set
@@ -42,7 +42,7 @@ class _Spectral(Prox):
             return x
         matrices, scale = self._scaled(x)
         left, values, right = torch.linalg.svd(matrices, full_matrices=False)
-        values = wide(values).unsqueeze(-2) * scale
+        values = widen(values).unsqueeze(-2) * scale
         mapped = function(values)
         size = unit(mapped, (-1,))
         result = ((left * (mapped / size).to(x.dtype)) @ right) * size
@@ -62,14 +62,11 @@ class Nuclear(_Spectral):
 
     weight: float
     flatten: bool = False
+    convex = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         assign(self, weight=checks.nonnegative("weight", self.weight))
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     @guarded
     def prox(self, x: Tensor, step: float) -> Tensor:
@@ -98,14 +95,11 @@ class NuclearBall(_Spectral, Set):
 
     radius: float
     flatten: bool = False
+    convex = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         assign(self, radius=checks.nonnegative("radius", self.radius))
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     @guarded
     def project(self, x: Tensor) -> Tensor:

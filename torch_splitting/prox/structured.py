@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting._core.numerics import unit, wide
+from torch_splitting._core.numerics import precise, unit, widen
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox.base import Set
 from torch_splitting.prox.formulas import slice_norms
@@ -49,6 +49,7 @@ class NMSparsity(Set):
     n: int = 2
     m: int = 4
     dim: int | None = None
+    axis_aligned = True
 
     def __post_init__(self) -> None:
         n, m = checks.integer("n", self.n, minimum=0), checks.integer("m", self.m, minimum=1)
@@ -96,6 +97,7 @@ class GroupTopK(Set):
     sparsity: float | None = None
     dim: int = 0
     scope: str = "tensor"
+    axis_aligned = True
 
     def __post_init__(self) -> None:
         if (self.k is None) == (self.sparsity is None):
@@ -147,9 +149,9 @@ class GroupTopK(Set):
         ]
 
     def _norms(self, x: Tensor) -> Tensor:
-        x = x.to(torch.promote_types(x.dtype, torch.float32))
+        x = precise(x)
         scale = unit(x.nan_to_num(0.0, 0.0, 0.0)) if x.numel() else 1.0
-        return wide(slice_norms(x / scale, self.dim)) * scale
+        return widen(slice_norms(x / scale, self.dim)) * scale
 
     def _contains(self, xs: Sequence[Tensor]) -> bool:
         self.check_group(xs)

@@ -27,6 +27,7 @@ class FixedSupport(Prox):
 
     masks: Tensor | Sequence[Tensor]
     inner: Prox | None = None
+    joint = True
 
     def __post_init__(self) -> None:
         masks: Sequence[Any] = self.masks if isinstance(self.masks, list | tuple) else [self.masks]
@@ -42,8 +43,12 @@ class FixedSupport(Prox):
         return self.inner is None or self.inner.convex
 
     @property
-    def joint(self) -> bool:
-        return True
+    def indicator(self) -> bool:
+        return self.inner is None or self.inner.indicator
+
+    @property
+    def axis_aligned(self) -> bool:
+        return self.inner is None or self.inner.axis_aligned
 
     def check_group(self, xs: Sequence[Tensor]) -> None:
         expected, found = ([tuple(x.shape) for x in tensors] for tensors in (self.masks, xs))

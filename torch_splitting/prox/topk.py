@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_splitting import _native
 from torch_splitting._core import checks
-from torch_splitting.prox._builtin import assign, builtin, guarded
+from torch_splitting.prox._builtin import assign, builtin, guarded, is_builtin
 from torch_splitting.prox.base import Set
 
 
@@ -35,6 +35,7 @@ class TopK(Set):
     _: KW_ONLY
     sparsity: float | None = None
     scope: Literal["tensor", "group"] = "tensor"
+    axis_aligned = True
 
     def __post_init__(self) -> None:
         if (self.k is None) == (self.sparsity is None):
@@ -48,6 +49,9 @@ class TopK(Set):
     @property
     def joint(self) -> bool:
         return self.scope == "group"
+
+    def budget(self, total: int) -> int | None:
+        return self.keep(total) if is_builtin(self) else None  # a subclass may project otherwise
 
     def keep(self, total: int) -> int:
         """Return how many of `total` elements may be nonzero."""

@@ -1,5 +1,7 @@
 """Total variation, which makes signals and images piecewise constant and keeps their mean."""
 
+from dataclasses import KW_ONLY, InitVar
+
 import torch
 from torch import Tensor
 
@@ -25,13 +27,10 @@ class TV1D(Prox):
     """
 
     weight: float
+    convex = True
 
     def __post_init__(self) -> None:
         assign(self, weight=checks.nonnegative("weight", self.weight))
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     def check(self, x: Tensor) -> None:
         if x.dim() < 1:
@@ -51,14 +50,14 @@ class TV2D(Prox):
     """h(x) = weight · (the total variation of each image in the last two dimensions).
 
     The prox has no closed form. It iterates until the duality gap shows that its objective is within
-    `tolerance` of the least, relatively, and warns if `max_iterations` comes first.
+    `tol` of the least, relatively, and warns if `max_iter` comes first.
 
     Attributes:
         weight: The strength of the penalty.
         isotropic: False sums |horizontal| + |vertical| differences. True sums the Euclidean length of
             each pixel's pair, which favours no direction and takes longer.
-        tolerance: The relative duality gap at which to stop.
-        max_iterations: The most iterations for one prox.
+        tol: The relative duality gap at which to stop, by default 1e-5. It is kept as `tolerance`.
+        max_iter: The most iterations for one prox, by default 5000. It is kept as `max_iterations`.
 
     References:
         A. Chambolle and T. Pock, "A remark on accelerated block coordinate descent for computing the
@@ -67,7 +66,7 @@ class TV2D(Prox):
         problems", 2009.
 
     Example:
-        >>> TV2D(0.5, tolerance=1e-9).prox(torch.tensor([[0.0, 4.0], [0.0, 4.0]]), step=1.0)
+        >>> TV2D(0.5, tol=1e-9).prox(torch.tensor([[0.0, 4.0], [0.0, 4.0]]), step=1.0)
         tensor([[0.5000, 3.5000],
                 [0.5000, 3.5000]])
     """
@@ -76,19 +75,24 @@ class TV2D(Prox):
     isotropic: bool = False
     tolerance: float = 1e-5
     max_iterations: int = 5000
+    _: KW_ONLY
+    tol: InitVar[float | None] = None
+    max_iter: InitVar[int | None] = None
+    convex = True
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, tol: float | None, max_iter: int | None) -> None:
+        def given(name: str, value: float | None, older: str) -> tuple[str, float]:
+            if value is not None and getattr(self, older) != getattr(TV2D, older):
+                raise ValueError(f"{name} and {older} are two spellings of one option: give {name} alone")
+            return (older, getattr(self, older)) if value is None else (name, value)
+
         assign(
             self,
             weight=checks.nonnegative("weight", self.weight),
             isotropic=checks.choice("isotropic", self.isotropic, (False, True)),
-            tolerance=checks.nonnegative("tolerance", self.tolerance),
-            max_iterations=checks.integer("max_iterations", self.max_iterations, minimum=1),
+            tolerance=checks.nonnegative(*given("tol", tol, "tolerance")),
+            max_iterations=checks.integer(*given("max_iter", max_iter, "max_iterations"), minimum=1),
         )
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     def check(self, x: Tensor) -> None:
         if x.dim() < 2:

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.tensorboard import LogDir
 from torch_splitting.prox._builtin import is_builtin
 from torch_splitting.prox.base import Prox, ProxLike, as_prox
 from torch_splitting.prox.norms import L1
 from torch_splitting.solvers._admm.blocks import Block, ProxBlock, SmoothBlock, quadratic_block
 from torch_splitting.solvers._admm.iteration import Iteration, Schedule, Settings
 from torch_splitting.solvers._admm.stopping import Judge
-from torch_splitting.solvers._loop.driver import Callback, LogTarget, Progress
-from torch_splitting.solvers._loop.stopping import tolerance, unfinished, without_autograd
+from torch_splitting.solvers._loop.driver import Callback, Driver
+from torch_splitting.solvers._loop.stopping import tolerance, without_autograd
 from torch_splitting.solvers.linear_map import (
     LinearMap,
     Matrix,
@@ -41,7 +42,7 @@ class ADMMResult(Result):
     """A `Result` with the rest of the state of ADMM. Pass it as `warm_start` to go on from there.
 
     Attributes:
-        z: The output of the prox of g. Exact zeros and met constraints are here, not in `x`.
+        z: The output of the prox of g. Exact zeros and met constraints are here, and in `solution`.
         dual: The multiplier y = ρu of the constraint.
         rho: The last penalty.
     """
@@ -49,6 +50,11 @@ class ADMMResult(Result):
     z: Tensor = field(repr=False)
     dual: Tensor = field(repr=False)
     rho: float
+
+    @property
+    def solution(self) -> Tensor:
+        """`z`, the output of the prox of g."""
+        return self.z
 
 
 @torch.no_grad()
@@ -76,7 +82,8 @@ def admm(
     max_iter: int = 10_000,
     callback: Callback | None = None,
     progress: bool = False,
-    tensorboard: LogTarget | None = None,
+    log_dir: LogDir | None = None,
+    tensorboard: LogDir | None = None,
 ) -> ADMMResult:
     """Minimise f(x) + g(z) subject to Ax + Bz = c. By default the constraint is x = z.
 
@@ -116,7 +123,8 @@ def admm(
         max_iter: The iteration limit.
         callback: Called with an `Iterate` after each iteration. It stops the run by returning True.
         progress: Whether to show a progress bar.
-        tensorboard: A folder or a `SummaryWriter` for the history.
+        log_dir: A folder or a `SummaryWriter`, to log the history to TensorBoard.
+        tensorboard: The older spelling of `log_dir`.
 
     Returns:
         A result whose status is "converged", "max_iter", "callback", "infeasible" or "diverged".
@@ -145,21 +153,14 @@ def admm(
         VARIANTS[checks.choice("variant", variant, VARIANTS)],
         **{name: value for name, value in options.items() if value is not None},
     )
-    log = Progress("admm", max_iter, callback, progress, tensorboard)
+    driver = Driver("admm", callback, progress, log_dir, tensorboard)
     run = Iteration(*_assemble(f, g, A, B, c, x0, z0, dual0), settings)
     judge = Judge(run, stop, tolerance(tol, run.u), patience)
-    verdict = None
     maps = (run.x.K, run.z.K, f.A if isinstance(f, LeastSquares) else None)
     closed = callback is None and is_builtin(g) and all(isinstance(K, Matrix | Scaling) for K in maps)
-    with log, without_autograd(closed):
-        while verdict is None:
-            run.step()
-            interrupted = log.record(run.x.point, run.z.point, **judge.measure())
-            verdict = judge.verdict()
-            if verdict is None and (interrupted or run.k == max_iter):
-                verdict = unfinished(interrupted, run.k, judge.describe())
-    x, z, dual = run.x.point.clone(), run.z.point.clone(), run.u * run.rho
-    return ADMMResult(x, verdict.converged, *verdict, run.k, log.history, z, dual, run.rho)
+    with without_autograd(closed):
+        outcome = driver.outcome(driver.run(judge.steps(), max_iter))
+    return ADMMResult(run.x.point.clone(), *outcome, run.z.point.clone(), run.u * run.rho, run.rho)
 
 
 def _assemble(

@@ -1,5 +1,6 @@
 """Proximal gradient, plain and accelerated."""
 
+import itertools
 import math
 from typing import Any
 
@@ -7,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.numerics import dot, norm
+from torch_splitting._core.tensorboard import LogDir
 from torch_splitting.prox.base import Prox, ProxLike, as_prox
 from torch_splitting.prox.norms import L1
 from torch_splitting.solvers._admm.blocks import apply_prox
-from torch_splitting.solvers._loop.driver import Callback, LogTarget, Progress
-from torch_splitting.solvers._loop.stopping import Verdict, diverged, negligible, tolerance, unfinished
-from torch_splitting.solvers.linear_map import as_tensor, dot, norm, shaped_like
+from torch_splitting.solvers._loop.driver import Callback, Driver, Method, Step
+from torch_splitting.solvers._loop.stopping import converged, diverged, negligible, tolerance
+from torch_splitting.solvers.linear_map import as_tensor, shaped_like
 from torch_splitting.solvers.result import Result
 from torch_splitting.solvers.smooth import Differentiable, LeastSquares, Smooth, curvature, evaluate_start
 
@@ -128,7 +131,8 @@ def fista(
     max_iter: int = 10_000,
     callback: Callback | None = None,
     progress: bool = False,
-    tensorboard: LogTarget | None = None,
+    log_dir: LogDir | None = None,
+    tensorboard: LogDir | None = None,
 ) -> Result:
     """Minimise f(x) + g(x), for a smooth f, by accelerated proximal gradient.
 
@@ -154,7 +158,8 @@ def fista(
         max_iter: The iteration limit.
         callback: Called with an `Iterate` after each iteration. It stops the run by returning True.
         progress: Whether to show a progress bar.
-        tensorboard: A folder or a `SummaryWriter` for the history.
+        log_dir: A folder or a `SummaryWriter`, to log the history to TensorBoard.
+        tensorboard: The older spelling of `log_dir`.
 
     Returns:
         A result whose status is "converged", "max_iter", "callback" or "diverged".
@@ -170,7 +175,7 @@ def fista(
         ('converged', tensor([1.5000, 0.0000]))
     """
     max_iter = checks.integer("max_iter", max_iter, minimum=1)
-    log = Progress("fista" if accelerate else "proximal_gradient", max_iter, callback, progress, tensorboard)
+    driver = Driver("fista" if accelerate else "proximal_gradient", callback, progress, log_dir, tensorboard)
     f, x = _start(f, x0)
     g, tol = L1(0) if g is None else as_prox(g, "g"), tolerance(tol, x)
     run = ForwardBackward(f, g, x, step, backtracking, accelerate, restart)
@@ -178,23 +183,24 @@ def fista(
         slope = norm(run.gradient if x0 is None else f.A.adjoint(f.b)) or norm(run.gradient)
     else:
         slope = max(norm(run.gradient), curvature(f, x, run.gradient) * norm(x) / 100)
-    verdict = None
-    with log:
-        while verdict is None:
+
+    def method() -> Method:
+        for k in itertools.count(1):
             run.step()
             if not math.isfinite(run.value) or not math.isfinite(residual := run.residual()):
-                advice = "look at what f and the prox of g return" if backtracking else "shorten the step"
-                verdict = diverged(log.iterations + 1, advice)
                 break
-            objective = run.value + float(g.value(run.x))
-            interrupted = log.record(run.x, objective=objective, residual=residual, step=run.step_size)
+            values = {
+                "objective": run.value + float(g.value(run.x)),
+                "residual": residual,
+                "step": run.step_size,
+            }
             error = residual / (max(norm(run.gradient), negligible(x) * slope) or 1.0)
             state = f"the relative residual is {error:.1e}, and tol is {tol:g}"
-            if error <= tol:
-                verdict = Verdict("converged", f"Converged in {log.iterations} iterations: {state}.")
-            elif interrupted or log.iterations == max_iter:
-                verdict = unfinished(interrupted, log.iterations, state)
-    return Result(run.x, verdict.converged, *verdict, log.iterations, log.history)
+            yield Step(run.x, values, state, converged(k, state) if error <= tol else None)
+        return diverged(k, "look at what f and the prox of g return" if backtracking else "shorten the step")
+
+    outcome = driver.outcome(driver.run(method(), max_iter))
+    return Result(run.x, *outcome)
 
 
 def proximal_gradient(f: Any, g: ProxLike | None, x0: Any = None, **options: Any) -> Result:

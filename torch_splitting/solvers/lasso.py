@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from torch_splitting._core import checks
+from torch_splitting._core.tensorboard import LogDir
 from torch_splitting.solvers._admm.blocks import ProxBlock, QuadraticBlock, quadratic_block
 from torch_splitting.solvers._admm.iteration import Iteration, Settings
 from torch_splitting.solvers._lasso.newton import Polisher
-from torch_splitting.solvers._lasso.problem import Point, Problem
-from torch_splitting.solvers._loop.driver import Callback, LogTarget, Progress
-from torch_splitting.solvers._loop.stopping import Verdict, diverged, unfinished, without_autograd
+from torch_splitting.solvers._lasso.problem import Candidate, Problem
+from torch_splitting.solvers._loop.driver import Callback, Driver, Method, Step
+from torch_splitting.solvers._loop.stopping import Verdict, diverged, without_autograd
 from torch_splitting.solvers.fista import ForwardBackward
 from torch_splitting.solvers.linear_map import Matrix, Scaling
 from torch_splitting.solvers.result import Result
@@ -31,7 +32,8 @@ def lasso(
     max_iter: int = 10_000,
     callback: Callback | None = None,
     progress: bool = False,
-    tensorboard: LogTarget | None = None,
+    log_dir: LogDir | None = None,
+    tensorboard: LogDir | None = None,
 ) -> Result:
     """Minimise ½‖Ax − b‖² + l1·‖x‖₁.
 
@@ -52,7 +54,8 @@ def lasso(
         max_iter: The iteration limit.
         callback: Called with an `Iterate` after each iteration. It stops the run by returning True.
         progress: Whether to show a progress bar.
-        tensorboard: A folder or a `SummaryWriter` for the history.
+        log_dir: A folder or a `SummaryWriter`, to log the history to TensorBoard.
+        tensorboard: The older spelling of `log_dir`.
 
     Returns:
         A result whose `x` is a tensor with exact zeros, in the dtype of the data.
@@ -66,32 +69,35 @@ def lasso(
     max_iter = checks.integer("max_iter", max_iter, minimum=1)
     if rho is not None and method != "admm":
         raise ValueError(f'rho belongs to method="admm", got rho={rho!r} with method={method!r}')
-    log = Progress("lasso", max_iter, callback, progress, tensorboard)
+    driver = Driver("lasso", callback, progress, log_dir, tensorboard)
     f, l1, settings = LeastSquares(A, b), checks.nonnegative("l1", l1), Settings(rho)
-    verdict = None
-    with log, without_autograd(isinstance(f.A, Matrix) and callback is None):
+    with without_autograd(isinstance(f.A, Matrix) and callback is None):
         problem = Problem(f, l1, x0)
         iterates = _admm(problem, settings, tol, polish) if method == "admm" else _fista(problem)
         polisher = Polisher(problem, tol) if polish and isinstance(f.A, Matrix) else None
-        while verdict is None:
-            if problem.gap > tol:
-                latest = next(iterates)
-                if not math.isfinite(latest.objective):
-                    verdict = diverged(log.iterations + 1, "the data overflow their dtype, so rescale them")
-                    break
-                if polisher is not None:
-                    polisher.improve()
-            gap = problem.gap
-            interrupted = log.record(problem.solution(), objective=problem.best.objective, gap=gap)
-            if gap <= tol or interrupted or log.iterations == max_iter:
-                state = f"the relative duality gap is {gap:.1e}, and tol is {tol:g}"
-                steps = "" if polisher is None else f" and {polisher.newton.steps} Newton steps"
-                done = Verdict("converged", f"Converged in {log.iterations} iterations{steps}: {state}.")
-                verdict = done if gap <= tol else unfinished(interrupted, log.iterations, state)
-    return Result(problem.solution().clone(), verdict.converged, *verdict, log.iterations, log.history)
+        outcome = driver.outcome(driver.run(_certified(problem, iterates, polisher, tol), max_iter))
+    return Result(problem.solution().clone(), *outcome)
 
 
-def _admm(problem: Problem, settings: Settings, tol: float, polish: bool) -> Iterator[Point]:
+def _certified(
+    problem: Problem, iterates: Iterator[Candidate], polisher: Polisher | None, tol: float
+) -> Method:
+    for k in itertools.count(1):
+        if problem.gap > tol:
+            if not math.isfinite(next(iterates).objective):
+                break
+            if polisher is not None:
+                polisher.improve()
+        state = f"the relative duality gap is {(gap := problem.gap):.1e}, and tol is {tol:g}"
+        steps = "" if polisher is None else f" and {polisher.newton.steps} Newton steps"
+        verdict = (
+            Verdict("converged", f"Converged in {k} iterations{steps}: {state}.") if gap <= tol else None
+        )
+        yield Step(problem.solution(), {"objective": problem.best.objective, "gap": gap}, state, verdict)
+    return diverged(k, "the data overflow their dtype, so rescale them")
+
+
+def _admm(problem: Problem, settings: Settings, tol: float, polish: bool) -> Iterator[Candidate]:
     f, start = problem.f, problem.best
     gradient = problem.gradient(start)
     if settings.rho is None:  # the weaker the penalty, the smaller the best ρ
@@ -109,14 +115,11 @@ def _admm(problem: Problem, settings: Settings, tol: float, polish: bool) -> Ite
     )
 
 
-def _offer(problem: Problem, run: Iteration, tol: float) -> Iterator[Point]:
+def _offer(problem: Problem, run: Iteration, tol: float) -> Iterator[Candidate]:
     before = math.inf
     while True:
         run.step()
-        if problem.f.A.one_pass:
-            yield problem.offer_evaluated(run.z.point, *problem.f.evaluate(run.z.point))
-            continue
-        point = problem.offer(run.z.point, problem.f.A(run.z.point))
+        point = problem.offer(run.z.point)
         # The bound costs a product with Aᵀ, and cannot close the gap while the objective still moves.
         if abs(point.objective - before) <= 10 * tol * point.objective or run.k % 10 == 0:
             problem.gradient(point)
@@ -124,7 +127,7 @@ def _offer(problem: Problem, run: Iteration, tol: float) -> Iterator[Point]:
         yield point
 
 
-def _fista(problem: Problem) -> Iterator[Point]:
+def _fista(problem: Problem) -> Iterator[Candidate]:
     run = ForwardBackward(problem.f, problem, problem.best.x)
     while True:
         run.step()

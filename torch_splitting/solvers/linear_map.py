@@ -12,6 +12,7 @@ from torch.linalg import vector_norm
 
 from torch_splitting import _native
 from torch_splitting._core import checks
+from torch_splitting._core.numerics import precise, widen
 
 
 class LinearMap:
@@ -199,7 +200,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
             raise TypeError(f"{name} must be a tensor or an array of real numbers: {error}") from error
     if not (value.is_floating_point() or value.is_complex()):
         value = value.double()
-    tensor = checks.floating(name, value).detach().to(torch.promote_types(value.dtype, torch.float32))
+    tensor = precise(checks.floating(name, value).detach())
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: it has shape {tuple(tensor.shape)}")
     tensor = tensor.coalesce() if tensor.is_sparse else tensor
@@ -262,18 +263,3 @@ def random_like(x: Tensor, generator: torch.Generator | None = None) -> Tensor:
     """Return Gaussian noise like `x`, the same each time unless a generator is given."""
     generator = generator or torch.Generator().manual_seed(20240918)  # unlike a seed that made the data
     return torch.randn(x.shape, generator=generator, dtype=torch.float32, device="cpu").to(x)
-
-
-def widen(x: Tensor) -> Tensor:
-    """Return `x` in float64, on a device that has it."""
-    return x if x.device.type == "mps" else x.double()
-
-
-def norm(x: Tensor) -> float:
-    """Return the Euclidean norm of all the elements."""
-    return math.sqrt(dot(x, x))
-
-
-def dot(x: Tensor, y: Tensor) -> float:
-    """Return the inner product of two tensors of one shape."""
-    return (x.dot(y) if x.dim() == 1 else x.reshape(-1).dot(y.reshape(-1))).item()

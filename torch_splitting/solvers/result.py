@@ -10,7 +10,7 @@ class Result:
     """The outcome of a solve.
 
     Attributes:
-        x: The solution, or the last iterate if there is none.
+        x: The last iterate.
         converged: Whether the solver reached what it was asked for.
         status: Why it stopped, as a word to test in a program.
         message: Why it stopped, as a sentence.
@@ -24,3 +24,8 @@ class Result:
     message: str
     iterations: int
     history: dict[str, list[float]] = field(repr=False)
+
+    @property
+    def solution(self) -> Tensor:
+        """The answer, with its exact zeros and met constraints. It is `x`, except for `admm`."""
+        return self.x

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_splitting.solvers.linear_map import Matrix, as_linear_map, as_tensor, dot, norm, random_like
+from torch_splitting._core.numerics import dot, norm
+from torch_splitting.solvers.linear_map import Matrix, as_linear_map, as_tensor, random_like
 
 
 class Probe(NamedTuple):

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.tensorboard import LogDir
 from torch_splitting.optim.step_rules import STEP_RULES, check_armijo
 from torch_splitting.solvers._feasibility.methods import METHODS, STATIONARY, Steps, oracle_move
-from torch_splitting.solvers._feasibility.proximity import Point, Proximity, Sets, inner
-from torch_splitting.solvers._loop.driver import Callback, LogTarget, Progress
+from torch_splitting.solvers._feasibility.proximity import Evaluation, Proximity, Sets, inner
+from torch_splitting.solvers._loop.driver import Callback, Driver, Method, Step
+from torch_splitting.solvers._loop.stopping import Verdict
 from torch_splitting.solvers.linear_map import as_tensor
 from torch_splitting.solvers.result import Result
 
@@ -45,7 +47,8 @@ def split_feasibility(
     max_iter: int = 1000,
     callback: Callback | None = None,
     progress: bool = False,
-    tensorboard: LogTarget | None = None,
+    log_dir: LogDir | None = None,
+    tensorboard: LogDir | None = None,
 ) -> FeasibilityResult:
     """Find x in every set of C with F(x) in every set of Q.
 
@@ -75,7 +78,8 @@ def split_feasibility(
         max_iter: The iteration limit.
         callback: Called with an `Iterate` after each iteration. It stops the solver by returning True.
         progress: Whether to show a progress bar.
-        tensorboard: A folder to log to, or a `SummaryWriter`.
+        log_dir: A folder or a `SummaryWriter`, to log the history to TensorBoard.
+        tensorboard: The older spelling of `log_dir`.
 
     Returns:
         A result that is `converged` only if every distance is within `tol`. Otherwise its status is
@@ -102,34 +106,28 @@ def split_feasibility(
     problem = Proximity(F, x0, C, Q)
     point = problem.at(x0)
     iterates = METHODS[method](problem, point, steps)
-    reason = "converged" if point.violation <= tol else None if max_iter else "max_iter"
-    with Progress("split_feasibility", max_iter, callback, progress, tensorboard) as log:
-        while reason is None:
-            if (taken := next(iterates, None)) is None:
-                reason = "stationary" if point.gradient.isfinite().all() else "diverged"
-                break
-            if not math.isfinite(taken[0].value):
-                reason = "diverged"
-                break
-            point, values = taken
-            interrupted = log.record(
-                point.x, None, objective=point.value, violation=point.violation, **values
-            )
+    driver = Driver("split_feasibility", callback, progress, log_dir, tensorboard)
+
+    def judged() -> Method:
+        nonlocal point
+        if point.violation <= tol or not max_iter:
+            return Verdict("converged" if point.violation <= tol else "max_iter")
+        for k, (following, values) in enumerate(iterates, 1):
+            if not math.isfinite(following.value):
+                return Verdict("diverged")
+            point = following
             # An iterate leaves out the held set and may carry a running F(x), so success is checked afresh.
-            if point.violation <= tol and problem.at(point.x).violation <= tol:
-                reason = "converged"
-            elif interrupted:
-                reason = "callback"
-            elif log.iterations == max_iter:
-                reason = "max_iter"
-            elif log.iterations % 10 == 0 and _gap(problem, point) <= STATIONARY * point.value:
-                reason = "stationary"
+            feasible = point.violation <= tol and problem.at(point.x).violation <= tol
+            values = {"objective": point.value, "violation": point.violation} | values
+            yield Step(point.x, values, verdict=Verdict("converged") if feasible else None)
+            if k % 10 == 0 and _gap(problem, point) <= STATIONARY * point.value:
+                return Verdict("stationary")
+        return Verdict("stationary" if point.gradient.isfinite().all() else "diverged")
+
+    reason = driver.run(judged(), max_iter).status
     point = problem.at(point.x)
-    status, message = _verdict(problem, point, reason)
-    distances = tuple(point.distances)
-    return FeasibilityResult(
-        point.x, status == "converged", status, message, log.iterations, log.history, distances
-    )
+    outcome = driver.outcome(Verdict(*_verdict(problem, point, reason)))
+    return FeasibilityResult(point.x, *outcome, tuple(point.distances))
 
 
 def _steps(method: str, rule: Any, step: Any, lipschitz: Any, shrink: Any, decrease: Any) -> Steps:
@@ -148,14 +146,14 @@ def _steps(method: str, rule: Any, step: Any, lipschitz: Any, shrink: Any, decre
     return Steps(rule, size, lipschitz, *check_armijo(shrink, decrease))
 
 
-def _gap(problem: Proximity, point: Point) -> float:
+def _gap(problem: Proximity, point: Evaluation) -> float:
     """Return the gap over the held set, or infinity if that has no oracle."""
     if problem.held is None or not problem.held.bounded:
         return math.inf
     return abs(oracle_move(problem, point)[2])
 
 
-def _verdict(problem: Proximity, point: Point, reason: str) -> tuple[str, str]:
+def _verdict(problem: Proximity, point: Evaluation, reason: str) -> tuple[str, str]:
     """Turn the reason for which the loop ended into a status and a message."""
     distance = f"the largest distance to a set is {point.violation:.3g}"
     if reason == "converged":

@@ -10,13 +10,17 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.checks import loss_value
+from torch_splitting._core.flat import FlatParameters
 from torch_splitting._core.random_state import rewinder
+from torch_splitting._core.tensorboard import LogDir
 from torch_splitting.optim._random.optimizer import choose_seed, derive_seed
-from torch_splitting.optim._random.oracle import FlatParameters, loss_value, sampled_losses
+from torch_splitting.optim._random.oracle import flat_gradient, sampled_losses, variables
 from torch_splitting.optim.base import Closure, Options
 from torch_splitting.optim.rsg import RSG
 from torch_splitting.optim.rsgf import RSGF
-from torch_splitting.solvers._loop.driver import Callback, LogTarget, Progress
+from torch_splitting.solvers._loop.driver import Callback, Driver, Method, Step
+from torch_splitting.solvers._loop.stopping import Verdict
 from torch_splitting.solvers.result import Result
 
 
@@ -105,7 +109,8 @@ def two_phase(
     seed: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
-    tensorboard: LogTarget | None = None,
+    log_dir: LogDir | None = None,
+    tensorboard: LogDir | None = None,
     **options: Any,
 ) -> TwoPhaseResult:
     """Make S independent runs of `RSG` or `RSGF`, and leave the best of their results in the parameters.
@@ -129,7 +134,8 @@ def two_phase(
         seed: The seed of the stopping indices and the directions. By default it is drawn from torch's.
         callback: Called with an `Iterate` after each update. True skips the rest of the first phase.
         progress: Whether to show a progress bar.
-        tensorboard: A folder to log to, or a `SummaryWriter`.
+        log_dir: A folder or a `SummaryWriter`, to log the history to TensorBoard.
+        tensorboard: The older spelling of `log_dir`.
         **options: For the optimizer: `lr`, or `lipschitz`, `sigma` and `distance`; `prox`; and so on.
 
     Returns:
@@ -152,7 +158,7 @@ def two_phase(
     select = checks.choice("select", select, ("gradient", "loss"))
     buffers = list(params.buffers()) if isinstance(params, torch.nn.Module) else []
     tensors = params.parameters() if isinstance(params, torch.nn.Module) else params
-    model = _Model(FlatParameters(tensors, "two_phase", differentiated=not zeroth_order), buffers)
+    model = _Model(variables(tensors, "two_phase", differentiated=not zeroth_order), buffers)
     if zeroth_order:
         options = {"distributed": False} | options
     optimizers = [
@@ -167,18 +173,21 @@ def two_phase(
     stops = [optimizer.stop_index or steps + 1 for optimizer in optimizers]
     closures = sampled_losses(loss_fn, data)
     kept, grads = model.save(), [param.grad for param in model.flat.params]
-    try:
-        candidates: list[_Snapshot] = []
-        interrupted = False
-        with Progress("two_phase", sum(stops) - runs, callback, progress, tensorboard) as log:
-            while optimizers and not interrupted:
-                model.load(kept)
-                run = len(candidates)
-                for loss in _run(optimizers.pop(0), model.flat, itertools.islice(closures, stops[run] - 1)):
-                    x = kept.x if callback is None else model.flat.read()
-                    if interrupted := log.record(x, loss=loss, run=run):
-                        break
+    driver = Driver("two_phase", callback, progress, log_dir, tensorboard)
+    candidates: list[_Snapshot] = []
+
+    def first_phase() -> Method:
+        for run, stop in enumerate(stops):
+            model.load(kept)
+            try:
+                for loss in _run(optimizers.pop(0), model.flat, itertools.islice(closures, stop - 1)):
+                    yield Step(kept.x if callback is None else model.flat.read(), {"loss": loss, "run": run})
+            finally:  # a run that the callback cuts short competes too
                 candidates.append(model.save())
+        return Verdict("completed")
+
+    try:
+        status = driver.run(first_phase(), None, expected=sum(stops) - runs).status
         sample = itertools.islice(closures, samples)
         scores = _scores(model, candidates, sample, select, settings, derive_seed(seed, "selection"))
         best = min(range(len(scores)), key=lambda i: scores[i] if math.isfinite(scores[i]) else math.inf)
@@ -189,7 +198,7 @@ def two_phase(
         for param, grad in zip(model.flat.params, grads, strict=True):
             param.grad = grad
 
-    status = "diverged" if not finite else "callback" if interrupted else "completed"
+    status = status if finite else "diverged"
     measure = "gradient norm" if select == "gradient" else "loss"
     message = (
         f"Kept run {best}, the best of {len(scores)}, with an estimated {measure} of {scores[best]:.3g}."
@@ -199,8 +208,8 @@ def two_phase(
         converged=status == "completed",
         status=status,
         message=message if finite else "Every run ended at NaN or infinity: try a smaller step.",
-        iterations=log.iterations,
-        history=log.history,
+        iterations=driver.iterations,
+        history=driver.history,
         best=best,
         candidates=torch.stack([candidate.x for candidate in candidates]),
         scores=tuple(scores),
@@ -233,7 +242,7 @@ def _run(optimizer: RSG | RSGF, flat: FlatParameters, closures: Iterable[Closure
         if isinstance(optimizer, RSGF):
             yield loss_value(optimizer.step(closure))
             continue
-        loss, gradient = flat.gradient(closure)
+        loss, gradient = flat_gradient(flat, closure)
         for param, piece in zip(flat.params, flat.split(gradient), strict=True):
             param.grad = piece.to(param)
         optimizer.step()
@@ -269,7 +278,7 @@ def _scores(
                 sample: Any = value(candidate.x)
             elif u is None:
                 rewind()
-                sample = flat.gradient(closure)[1]
+                sample = flat_gradient(flat, closure)[1]
             else:
                 mu, back = run["smoothing"], run["difference"] == "central"
                 change = value(candidate.x + mu * u) - value(candidate.x - back * mu * u)

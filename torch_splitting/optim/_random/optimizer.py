@@ -8,8 +8,8 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from torch_splitting._core import checks
+from torch_splitting._core.shards import in_process_group
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._random.oracle import in_process_group
 from torch_splitting.optim.base import BaseOptimizer, Check, Options, step_size
 from torch_splitting.optim.step_policy import POLICIES, StepPolicy
 

@@ -7,20 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting._core.tensor_list import each
-from torch_splitting.optim._step.rule import Rule, Update, flush
+from torch_splitting._core.numerics import is_number
+from torch_splitting.optim._step.rule import Rule, Update, averaged, flush
 from torch_splitting.optim.base import Check, Options
-from torch_splitting.prox import (
-    Box,
-    FixedSupport,
-    GroupTopK,
-    LinfBall,
-    NMSparsity,
-    NonNegative,
-    Set,
-    Tied,
-    TopK,
-)
 
 AID_STATE = ("mean_square", "dense")  # they start afresh when an aid is switched on
 AID_CHECKS: dict[str, Check] = {
@@ -32,31 +21,23 @@ AID_CHECKS: dict[str, Check] = {
 _MEMORY = 0.99  # the weight of the past in the mean square, as in torch's RMSprop
 _WARM_UP = 10  # the first root mean square, in units of eps: from 0, the first steps would kill ReLU units
 
-# Sets whose optimality conditions look at one coordinate's gradient at a time, and only at its sign.
-_AXIS_ALIGNED = (Box, NonNegative, LinfBall, TopK, GroupTopK, NMSparsity)
 
-
-def check_aids(options: Options) -> Options:
+def check_aids(options: Options) -> None:
     """Refuse an aid that would change the solution, given the group's prox."""
     if options["regrowth"] != 1 and not options["feedback"]:
         raise ValueError(f"regrowth={options['regrowth']} needs feedback, got feedback=0")
-    if not (options["precondition"] or options["feedback"]):
-        return options
-    prox = options["prox"]
-    while isinstance(prox, Tied | FixedSupport):  # they say where another operator acts
-        prox = prox.inner
+    if (prox := options["prox"]) is None:
+        return
     for name, neutral in ("precondition", False), ("regrowth", 1):
-        if options[name] != neutral and not (prox is None or isinstance(prox, _AXIS_ALIGNED)):
+        if options[name] != neutral and not prox.axis_aligned:
             raise ValueError(
-                f"{name}={options[name]} would change the solution under {options['prox']!r}: "
-                "it takes no prox, a box or a sparsity constraint"
+                f"{name}={options[name]} would change the solution under {prox!r}: "
+                "it takes no prox, a box, a sparsity constraint or another set that is axis_aligned"
             )
-    if options["feedback"] and not (prox is None or isinstance(prox, Set)):
+    if options["feedback"] and not prox.indicator:
         raise ValueError(
-            f"feedback={options['feedback']} would undo the penalty {options['prox']!r}: "
-            "it takes no prox or a set"
+            f"feedback={options['feedback']} would undo the penalty {prox!r}: it takes no prox or a set"
         )
-    return options
 
 
 def with_aids(update: Update, options: Options) -> Update:
@@ -80,11 +61,10 @@ def seen_by_rule(state: dict[str, Tensor], options: Options) -> Tensor:
 def _preconditioned(inner: Rule) -> Rule:
     count = len(inner.state)
 
-    def function(z: Any, grad: Any, mean_square: Any, *others: Any) -> tuple[Any, ...]:
+    def function(z: Tensor, grad: Tensor, mean_square: Tensor, *others: Any) -> None:
         state, (beta, rest, eps, *coefficients) = others[:count], others[count:]
-        mean_square = flush(beta * mean_square + rest * (grad * grad))
-        point, *advanced = inner.function(z, grad / (mean_square.sqrt() + eps), *state, *coefficients)
-        return point, mean_square, *advanced
+        mean_square.copy_(averaged(mean_square, grad * grad, beta, rest))
+        inner.function(z, grad / mean_square.sqrt().add_(eps), *state, *coefficients)
 
     return Rule(f"preconditioned {inner.name}", function, ("mean_square", *inner.state), inner.starts_at_z)
 
@@ -93,11 +73,11 @@ def _preconditioned(inner: Rule) -> Rule:
 def _feedback(inner: Rule) -> Rule:
     count = len(inner.state)
 
-    def function(z: Any, grad: Any, dense: Any, *others: Any) -> tuple[Any, ...]:
+    def function(z: Tensor, grad: Tensor, dense: Tensor, *others: Any) -> None:
         state, (share, regrowth, *coefficients) = others[:count], others[count:]
-        grad = grad * each(lambda x: torch.ones_like(x).masked_fill_(x == 0, regrowth), z)
-        point, *advanced = inner.function(z + share * (dense - z), grad, *state, *coefficients)
-        dense = flush(point)
-        return dense, dense, *advanced
+        if not is_number(regrowth, 1):
+            grad = torch.where(z == 0, regrowth * grad, grad)
+        inner.function(z.add_(dense.sub_(z).mul_(share)), grad, *state, *coefficients)
+        z.copy_(dense.copy_(flush(z)))
 
     return Rule(f"feedback {inner.name}", function, ("dense", *inner.state), ("dense", *inner.starts_at_z))

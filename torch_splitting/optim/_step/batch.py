@@ -1,83 +1,135 @@
-"""Tensors that are updated in one call, by the fused kernel or in plain torch."""
+"""Parameters that are updated in one call: by the fused kernel, in plain torch, or by compiled code."""
 
-from dataclasses import dataclass, field, replace
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import increment_version
 
 from torch_splitting import _native
-from torch_splitting._core.tensor_list import TensorList
-from torch_splitting._native import Kernel
+from torch_splitting._core import shards
+from torch_splitting._native import IDENTITY, Columns, Kernel
 from torch_splitting.optim._step import precision
-from torch_splitting.optim._step.rule import Rule
+from torch_splitting.optim._step.rule import Rule, Update
 from torch_splitting.optim._step.tiles import tiles
 from torch_splitting.prox import formulas
 
+State = dict[str, Any]
+Job = Callable[[], None]
 
-@dataclass(slots=True)
+
+class Misfit(ValueError):
+    """The tensors are not those that a batch was made for."""
+
+
+def kind_of(param: Any) -> tuple[Any, ...]:
+    """Return what the parameters of a batch have in common."""
+    return type(param), param.device, param.dtype, getattr(param.grad, "dtype", None)
+
+
 class Batch:
-    """Local tensors of one device and dtype, with the update that they are due."""
+    """Parameters of one kind. It keeps no gradient, state or address, and so looks them up at each step."""
 
-    params: list[Tensor]
-    grads: list[Tensor]
-    states: list[list[Tensor]]  # one list for each key of the rule's state
-    compensations: list[Tensor]  # empty unless the parameters have 16 bits
-    rule: Rule
-    coefficients: tuple[Any, ...]
-    kernel: Kernel
-    fused: bool
-    _bound: _native.Step | None = field(default=None, init=False)
+    def __init__(self, params: list[Tensor], rule: Rule, fused: bool) -> None:
+        self.params, self.fused, self._kind = params, fused, kind_of(params[0])
+        self.keys = rule.state + (precision.COMPENSATION,) * precision.is_compensated(params[0])
+        self._direct = fused and params[0].is_cpu and not shards.is_sharded(params[0])
 
-    def run(self) -> None:
-        """Update the parameters and the state in place."""
+    def bind(self, state: Mapping[Tensor, State], update: Update, kernel: Kernel, trace: bool) -> Job:
+        """Return the call that takes the step, or raise `Misfit`. Nothing is written yet."""
+        params: list[Any] = self.params
+        try:
+            states: list[Any] = list(map(state.get, params)) if self.keys else []
+            columns = [params, [p.grad for p in params], *([s[key] for s in states] for key in self.keys)]
+        except (KeyError, TypeError):
+            raise Misfit("a parameter has no state") from None
+        rule, coefficients = update[:2]
+        if self._direct and (job := _native.bind(columns, rule.name, coefficients, kernel)):
+            return job  # the kernel has checked the tensors, far quicker than Python can
+        self._check(columns)
+        columns[1] = [grad if grad.layout is torch.strided else grad.to_dense() for grad in columns[1]]
+        if shards.is_sharded(params[0]):
+            increment_version(params)  # the job sees only their shards
+            columns = [list(map(shards.local, column, params)) for column in columns]
         if self.fused:
-            (self._bound or self._native_step()).run()
-        else:
-            self._run_plain()
+            return partial(_native.step, columns, rule.name, coefficients, kernel)
+        if trace:
+            return partial(_run_traced, columns, rule, *_as_tensors(coefficients, kernel, params[0]))
+        return partial(_run_plain, columns, rule, coefficients, kernel)
 
-    def bind(self) -> bool:
-        """Have the CPU kernel check the tensors, and return whether it takes them as they are."""
-        self._bound = self._native_step()
-        return self._bound.bind()
+    def _check(self, columns: Columns) -> None:
+        if any(kind_of(param) != self._kind for param in self.params):
+            raise Misfit("a parameter was moved or cast, or has no gradient")
+        _, device, _, grad_dtype = self._kind
+        shapes = [param.shape for param in self.params]
+        expected = [
+            ("gradient", grad_dtype),
+            *[("state", precision.state_dtype(self.params[0]))] * len(self.keys),
+        ]
+        for column, (name, dtype) in zip(columns[1:], expected, strict=True):
+            for param, shape, tensor in zip(self.params, shapes, column, strict=True):
+                if tensor.dtype is not dtype or tensor.device != device or tensor.shape != shape:
+                    raise Misfit(
+                        f"a parameter ({_describe(param)}) does not fit its {name} ({_describe(tensor)}): "
+                        "make the optimizer after moving, casting or resizing the model"
+                    )
 
-    def _native_step(self) -> _native.Step:
-        tensors = self.params, self.grads, self.states, self.compensations
-        return _native.Step(*tensors, self.rule.name, self.coefficients, self.kernel)
 
-    def for_tracing(self) -> "Batch":
-        """Make the coefficients tensors, so that compiled code is not specialised to their values."""
-        dtype, device = precision.state_dtype(self.params[0]), self.params[0].device
+def _describe(tensor: Tensor) -> str:
+    return f"shape {tuple(tensor.shape)}, {tensor.dtype}, {tensor.device}"
 
-        def tensors(values: tuple[float, ...]) -> Any:
-            return tuple(torch.tensor(value, dtype=dtype, device=device) for value in values)
 
-        affine = (
-            self.kernel.affine if self.kernel.affine == formulas.NO_CHANGE else tensors(self.kernel.affine)
-        )
-        kernel = self.kernel._replace(coefficients=tensors(self.kernel.coefficients), affine=affine)
-        return replace(self, kernel=kernel, coefficients=tensors(self.coefficients))
+def _advance(row: Sequence[Tensor], rule: Rule, coefficients: tuple[Any, ...], kernel: Kernel) -> None:
+    """Take the step on one parameter, its gradient and its state, or on a tile of each."""
+    param, grad, *state = row
+    z = state.pop().add_(param) if len(state) > len(rule.state) else param  # the true value
+    rule.function(z, grad if grad.dtype is z.dtype else grad.to(z.dtype), *state, *coefficients)
+    formulas.evaluate_(kernel, z)
+    if z is not param:
+        z.sub_(param.copy_(z))
 
-    def run_traced(self) -> None:
-        """Do as `run` does, tensor by tensor, for `torch.compile` to fuse."""
-        for i, param in enumerate(self.params):
-            compensation = self.compensations[i] if self.compensations else None
-            z, state = precision.load(param, compensation), [column[i] for column in self.states]
-            point, *advanced = self.rule.function(z, self.grads[i].to(z.dtype), *state, *self.coefficients)
-            precision.store(param, compensation, formulas.evaluate(self.kernel, point))
-            for old, new in zip(state, advanced, strict=True):
-                old.copy_(new)
 
-    def _run_plain(self) -> None:
-        columns = [self.params, self.grads, *self.states, *filter(None, [self.compensations])]
-        recut = self.params[0].is_cpu and formulas.ignores_position(self.kernel)
-        for tile in tiles(columns, recut):
-            params, grads, *state = map(tile.read, range(len(columns)))
-            z = params + state.pop() if self.compensations else params
-            grads = TensorList([grad.to(z.tensors[0].dtype) for grad in grads.tensors])
-            point, *advanced = self.rule.function(z, grads, *state, *self.coefficients)
-            tile.write(0, z := formulas.evaluate(self.kernel, point))
-            if self.compensations:
-                advanced.append(z - tile.read(0))
-            for column, values in enumerate(advanced, 2):
-                tile.write(column, values)
+def _run_plain(columns: Columns, rule: Rule, coefficients: tuple[float, ...], kernel: Kernel) -> None:
+    on_tiles = formulas.ignores_position(kernel)
+    for tile in tiles(columns):
+        _advance(tile, rule, coefficients, kernel if on_tiles else IDENTITY)
+    if not on_tiles:
+        compensations = columns[-1] if precision.is_compensated(columns[0][0]) else ()
+        for stored in itertools.zip_longest(columns[0], compensations):
+            precision.store(*stored, formulas.evaluate(kernel, precision.load(*stored)))
+
+
+def _run_traced(columns: Columns, rule: Rule, coefficients: tuple[Tensor, ...], kernel: Kernel) -> None:
+    for row in zip(*columns, strict=True):
+        _advance(row, rule, coefficients, kernel)
+
+
+def _as_tensors(coefficients: tuple[float, ...], kernel: Kernel, like: Tensor) -> tuple[Any, Kernel]:
+    """Make the coefficients tensors, so that compiled code is not specialised to their values."""
+
+    def tensors(values: tuple[float, ...]) -> Any:
+        return tuple(torch.tensor(v, dtype=precision.state_dtype(like), device=like.device) for v in values)
+
+    affine = kernel.affine if kernel.affine == IDENTITY.affine else tensors(kernel.affine)
+    return tensors(coefficients), kernel._replace(coefficients=tensors(kernel.coefficients), affine=affine)
+
+
+def passes_self_check(like: Tensor, update: Update, kernel: Kernel) -> bool:
+    """Whether a kernel gives plain torch's result on made-up tensors. Each kind is tried once a device."""
+    rule, device, dtype = update.rule, like.device, precision.state_dtype(like)
+    # The real coefficients may hide a fault, as a step size of 0 does.
+    numbers = tuple(0.3 + 0.05 * i for i in range(len(update.coefficients))), _native.for_any_shape(kernel)
+
+    def trial(fused: bool) -> list[Tensor]:
+        params, grads = (_native.samples(device, like.dtype, seed) for seed in (0, 1))
+        states = [[x.abs_() for x in _native.samples(device, dtype, 2 + i)] for i in range(len(rule.state))]
+        rests = [x.mul_(1e-4) for x in _native.samples(device, dtype, 9) if precision.is_compensated(like)]
+        columns = [params, grads, *states, *filter(None, [rests])]
+        _native.step(columns, rule.name, *numbers) if fused else _run_plain(columns, rule, *numbers)
+        values = itertools.starmap(precision.load, itertools.zip_longest(params, rests))
+        return list(itertools.chain(values, *states))
+
+    return _native.verified(device, (like.dtype, rule.name, kernel.name), trial)

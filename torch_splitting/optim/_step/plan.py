@@ -1,207 +1,174 @@
-"""One parameter group's part in a step: checked in full when it is made, and only then run."""
+"""One parameter group's step: worked out once, and again only when something that it rests on changes."""
 
 import operator
 from collections.abc import Mapping
-from types import NoneType
+from types import FunctionType, NoneType
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import increment_version
 
 from torch_splitting import _native
 from torch_splitting._core import shards
-from torch_splitting._native import Kernel
-from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._step import precision, self_check
-from torch_splitting.optim._step.batch import Batch
+from torch_splitting._native import IDENTITY, Kernel
+from torch_splitting.optim._step import precision
+from torch_splitting.optim._step.batch import Batch, Job, Misfit, State, kind_of, passes_self_check
 from torch_splitting.optim._step.precision import COMPENSATION
-from torch_splitting.optim._step.prox_stage import apply_prox_
+from torch_splitting.optim._step.prox_stage import acts_on_shards, apply_prox_
 from torch_splitting.optim._step.rule import Update
 from torch_splitting.optim.base import Options
-from torch_splitting.prox import Prox, TopK
-from torch_splitting.prox._builtin import is_builtin
+from torch_splitting.prox import Prox
+from torch_splitting.prox._builtin import is_builtin, trusted_kernel
 
-IDENTITY = Kernel("identity")
-
-State = dict[str, Any]
-Columns = list[list[Tensor]]
+_IMMUTABLE = (float, int, str, tuple, NoneType, FunctionType, Prox)  # other values are read at each step
 
 
 def kernel_for(prox: Prox | None, step: float, params: list[Tensor]) -> Kernel | None:
     """Return the formula that applies the prox along with the rule, or None if it must run apart."""
     if prox is None:
         return IDENTITY
-    kernel = prox.kernel(step) if is_builtin(prox) else None
-    if kernel is None or prox.separable:
-        return kernel
-    if kernel.name == "group_lasso":
-        return kernel if all(shards.splits_only(param, kernel.dim) for param in params) else None
-    return None if any(map(shards.is_sharded, params)) else kernel
-
-
-def why_not_fused(param: Tensor, grad_dtype: torch.dtype, kernel: Kernel) -> str | None:
-    """Return None if the extension can update this parameter, or else the reason."""
-    if type(param) not in (torch.nn.Parameter, Tensor) and not shards.is_sharded(param):
-        return f"a parameter is a {type(param).__name__}, whose memory the kernels cannot read"
-    if grad_dtype != param.dtype:
-        return f"a {param.dtype} parameter has a {grad_dtype} gradient"
-    if not _native.has_formula(kernel, param.device):
-        return f"{kernel.name} has no kernel for {param.device.type} tensors"
-    return _native.why_unsupported(param.device, param.dtype)
+    kernel = trusted_kernel(prox, step)
+    return kernel if kernel is not None and acts_on_shards(prox, params) else None
 
 
 def insist_on_fused(prox: Prox | None, params: list[Tensor]) -> None:
     """Refuse `fused=True` for a group whose whole step cannot run in the extension."""
     kernel = kernel_for(prox, 1.0, params)
-    if kernel is None and not (type(prox) is TopK and all(p.is_cpu for p in params)):
+    if kernel is None and prox is not None and (prox.budget(0) is None or not all(p.is_cpu for p in params)):
         raise ValueError(f"fused=True cannot be met: the prox {prox!r} has no kernel for these parameters")
     for param in params:
-        if reason := why_not_fused(param, param.dtype, kernel or IDENTITY):
-            raise ValueError(f"fused=True cannot be met: {reason}")
+        _fuses(True, param, param.dtype, kernel or IDENTITY)
 
 
-class GroupStep:
-    """The tensors of a group that have a gradient, sorted into batches. Making one changes nothing."""
+def _fuses(wish: bool | None, param: Tensor, grad_dtype: torch.dtype, kernel: Kernel) -> bool:
+    """Whether the extension is to update this parameter. If it must and cannot, raise with the reason."""
+    if wish is False:
+        return False
+    if (reason := _native.why_not_fused(param, grad_dtype, kernel)) and wish:
+        raise ValueError(f"fused=True cannot be met: {reason}")
+    return reason is None
 
-    def __init__(self, group: Group, options: Options, update: Update, state: Mapping[Tensor, State]) -> None:
-        self.group, self.options, self.update = group, options, update
-        self.prox: Prox | None = options["prox"]
-        if self.prox is not None and not self.prox.separable:
-            self.prox.check_group(group["params"])
-        self.kernel = kernel_for(self.prox, update.prox_step, group["params"])
-        self.runs_user_code = self.kernel is None and not is_builtin(self.prox)
-        if options["fused"] and self.kernel is None:
-            insist_on_fused(self.prox, group["params"])
 
-        self._saved_state = state
-        self.new_state: dict[Tensor, State] = {}  # for the optimizer to adopt once the step has run
-        self.params: list[Tensor] = group["params"]
-        grads = [param.grad for param in self.params]
-        if NoneType in map(type, grads):
-            self.params = [param for param in self.params if param.grad is not None]
-            grads = [grad for grad in grads if grad is not None]
-        self.batches = self._as_one_batch(grads) or self._sorted_into_batches()
+class Plan:
+    """A group's checked options, its formula and its batches. Only `run` writes to a tensor.
+
+    Attributes:
+        checked: Each option as its own check returned it.
+        options: Those, with what the optimizer derives from them.
+        params: The parameters that have a gradient.
+        new_state: The state that this step starts, for the optimizer to adopt once it has run.
+    """
+
+    options: Options
+    update: Update
+    prox: Prox | None = None
+
+    def __init__(self) -> None:
+        self.checked: Options = {}
+        self.params: list[Tensor] = []
+        self.new_state: dict[Tensor, State] = {}
+        self._seen: dict[str, Any] = {}
+        self._members: list[Tensor] = []
+        self._idle: list[Tensor] = []
+        self._batches: list[Batch] = []
+        self._jobs: list[Job] = []
+        self._fitted: Any = None  # the shapes and devices that the prox has accepted
+        self._basis: Any = None  # what the batches rest on, beside the tensors
+
+    def edits(self, group: Mapping[str, Any]) -> list[str]:
+        """Return the entries of the group that may have changed since `revise`."""
+        return [name for name, value in group.items() if self._seen.get(name, self) is not value]
+
+    def revise(self, group: Mapping[str, Any], checked: Options, options: Options, update: Update) -> None:
+        """Take new options. The batches stay, unless the rule or the kind of formula changes."""
+        self._fitted = self._fitted if options["prox"] is self.prox else None
+        self.checked, self.options, self.update, self.prox = checked, options, update, options["prox"]
+        self._seen = {}  # so that what is refused here is refused at the next step too
+        self._choose_formula()
+        self._seen = {k: v for k, v in group.items() if isinstance(v, _IMMUTABLE) or k not in checked}
+
+    def bind(self, members: list[Tensor], state: Mapping[Tensor, State], trace: bool) -> None:
+        """Check the tensors as they are now, and make the calls of this step ready."""
+        if len(members) != len(self._members) or not all(map(operator.is_, members, self._members)):
+            self._members, self._basis, self._fitted = list(members), None, None
+        if (prox := self.prox) is not None and not prox.separable:
+            self._check_fit(prox)
+        self._state, self._trace, self.new_state = state, trace, {}
+        if not self._binds_as_planned():
+            self._make_batches()
+
+    def run(self) -> list[Job]:
+        """Take the step, but for the plain arithmetic that `torch.compile` is to fuse, which is returned."""
+        jobs, self._jobs, left = self._jobs, [], []  # the jobs hold the gradients, which the user may free
+        for batch, job in zip(self._batches, jobs, strict=True):
+            left.append(job) if self._trace and not batch.fused else job()
+        if self.prox is not None and self.kernel is None:
+            active = {param: self.state_of(param).get(COMPENSATION) for param in self.params}
+            apply_prox_(self.prox, self.update.prox_step, self._members, active)
+        return left
 
     def state_of(self, param: Tensor) -> State:
         """Return a parameter's state, which may be new in this step."""
-        return self.new_state.get(param) or self._saved_state.get(param, {})
-
-    def run(self) -> None:
-        """Take the step."""
-        for batch in self.batches:
-            batch.run()
-        if self.prox is not None and self.kernel is None:
-            active = {param: self.state_of(param).get(COMPENSATION) for param in self.params}
-            apply_prox_(self.prox, self.update.prox_step, self.group["params"], active)
-
-    def set_aside_for_tracing(self) -> list[Batch]:
-        """Remove and return the batches that `torch.compile` can improve on."""
-        if self.kernel is None:
-            return []
-        plain = [batch.for_tracing() for batch in self.batches if not batch.fused]
-        self.batches = [batch for batch in self.batches if batch.fused]
-        return plain
-
-    def snapshot(self) -> list[State]:
-        """Copy the local shard of each parameter, under "param", and of its state."""
-        return [{key: tensor.clone() for key, tensor in live.items()} for live in self.tensors()]
-
-    def restore(self, snapshot: list[State]) -> None:
-        """Undo `run`."""
-        for live, saved in zip(self.tensors(), snapshot, strict=True):
-            for key, tensor in live.items():
-                tensor.copy_(saved[key])
+        return self.new_state.get(param) or self._state.get(param, {})
 
     def tensors(self) -> list[State]:
-        """Return the tensors that `snapshot` copies."""
+        """Return the local shard of each parameter, under "param", and of its state."""
         wholes = ({"param": param} | self.state_of(param) for param in self.params)
         return [{k: shards.local(v) for k, v in whole.items() if isinstance(v, Tensor)} for whole in wholes]
 
-    def _as_one_batch(self, grads: list[Any]) -> list[Batch]:
-        """Take the usual case, if the kernel finds that it is one: for small tensors, checks are the cost."""
-        if not (grads and self.params[0].is_cpu and self._is_fused(self.params[0], grads[0].dtype)):
-            return []
-        if shards.is_sharded(self.params[0]) or (columns := self._saved_columns(self.params)) is None:
-            return []
-        batch = self._batch(self.params, grads, columns, fused=True)
-        return [batch] if batch.bind() else []
+    def _choose_formula(self) -> None:
+        self.kernel = kernel_for(self.prox, self.update.prox_step, self._members)
+        self.runs_user_code = self.kernel is None and not is_builtin(self.prox)
+        if self.options["fused"] and self.kernel is None:
+            insist_on_fused(self.prox, self._members)
 
-    def _sorted_into_batches(self) -> list[Batch]:
-        kinds: dict[tuple[Any, ...], list[Any]] = {}
-        for param in self.params:
-            kinds.setdefault((type(param), param.device, param.dtype, param.grad.dtype), []).append(param)  # type: ignore[union-attr]
-        return [self._checked_batch(params) for params in kinds.values()]
+    def _check_fit(self, prox: Prox) -> None:
+        if (layout := [(param.shape, param.device) for param in self._members]) != self._fitted:
+            prox.check_group(self._members)
+            self._fitted = layout
 
-    def _checked_batch(self, params: list[Any]) -> Batch:
-        grads = [g if (g := param.grad).layout is torch.strided else g.to_dense() for param in params]
-        fused = self._is_fused(params[0], grads[0].dtype)
-        if (columns := self._saved_columns(params)) is None:
-            states = [self._renewed(param, self._keys(param)) for param in params]
-            columns = [[state[key] for state in states] for key in self._keys(params[0])]
-        _check_fit(params, [grads], grads[0].dtype, "gradient")
-        _check_fit(params, columns, precision.state_dtype(params[0]), "state")
-        if shards.is_sharded(params[0]):
-            increment_version(params)  # the batch sees only their shards
-            grads = list(map(shards.local, grads, params))
-            params, *columns = [list(map(shards.local, column)) for column in (params, *columns)]
-        batch = self._batch(params, grads, columns, fused)
-        if fused and not params[0].is_cpu and not self_check.passes(batch):
-            batch.fused = self._is_fused(params[0], grads[0].dtype)  # now False, or an error
-        return batch
+    def _rests_on(self) -> tuple[Any, ...]:
+        return self.update.rule, self.kernel and self.kernel.name, self.options["fused"]
 
-    def _batch(self, params: list[Tensor], grads: list[Tensor], columns: Columns, fused: bool) -> Batch:
-        rule, coefficients, *_ = self.update
-        compensations = columns.pop() if len(columns) > len(rule.state) else []
-        return Batch(
-            params, grads, columns, compensations, rule, coefficients, self.kernel or IDENTITY, fused
-        )
-
-    def _is_fused(self, param: Tensor, grad_dtype: torch.dtype) -> bool:
-        if self.options["fused"] is False:
+    def _binds_as_planned(self) -> bool:
+        if self._basis != self._rests_on() or (self._idle and any(p.grad is not None for p in self._idle)):
             return False
-        if (reason := why_not_fused(param, grad_dtype, self.kernel or IDENTITY)) and self.options["fused"]:
-            raise ValueError(f"fused=True cannot be met: {reason}")
-        return reason is None
-
-    def _keys(self, param: Tensor) -> tuple[str, ...]:
-        return self.update.rule.state + ((COMPENSATION,) if precision.is_compensated(param) else ())
-
-    def _saved_columns(self, params: list[Tensor]) -> Columns | None:
-        """Return the state, one list for each key, or None if some of it has yet to be made."""
-        if not (keys := self._keys(params[0])):
-            return []
-        saved = self._saved_state  # a tensor's hash is Python code, so one group reads it in order instead
-        in_order = len(saved) == len(params) and all(map(operator.is_, saved, params))
-        states: list[Any] = list(saved.values() if in_order else map(saved.get, params))
         try:
-            return [[state[key] for state in states] for key in keys] if len(states[0]) == len(keys) else None
-        except (KeyError, TypeError):
-            return None
+            self._bind_batches(self._state)
+        except Misfit:
+            return False
+        return True
 
-    def _renewed(self, param: Tensor, keys: tuple[str, ...]) -> State:
+    def _bind_batches(self, state: Mapping[Tensor, State]) -> None:
+        self._trace &= self.kernel is not None  # a prox that runs apart has to follow the rule at once
+        self._jobs = [b.bind(state, self.update, self.kernel or IDENTITY, self._trace) for b in self._batches]
+
+    def _make_batches(self) -> None:
+        self._basis = None
+        self._choose_formula()
+        self.params = [param for param in self._members if param.grad is not None]
+        self._idle = [param for param in self._members if param.grad is None]
+        kinds: dict[tuple[Any, ...], list[Tensor]] = {}
+        for param in self.params:
+            kinds.setdefault(kind_of(param), []).append(param)
+        self._batches, kernel = [], self.kernel or IDENTITY
+        for (*_, grad_dtype), params in kinds.items():
+            fused = _fuses(self.options["fused"], params[0], grad_dtype, kernel)
+            if fused and not params[0].is_cpu and not passes_self_check(params[0], self.update, kernel):
+                fused = _fuses(self.options["fused"], params[0], grad_dtype, kernel)  # False, or an error
+            self._batches.append(batch := Batch(params, self.update.rule, fused))
+            for param in params:
+                if (old := self._state.get(param, {})).keys() != set(batch.keys):
+                    self.new_state[param] = self._renewed(param, old, batch.keys)
+        self._bind_batches({param: self.state_of(param) for param in self.params})
+        self._basis = self._rests_on()
+
+    def _renewed(self, param: Tensor, old: State, keys: tuple[str, ...]) -> State:
         """Start the state that is missing, and drop what an option no longer uses, as it would go stale."""
-        old = self._saved_state.get(param, {})
         state = {key: old[key] if key in old else precision.zeros(param) for key in keys}
         for key in set(self.update.rule.starts_at_z) - old.keys():
             state[key].copy_(precision.load(param, old.get(COMPENSATION)))
         for key, value in self.update.starts_at:
             if key not in old:
                 state[key].fill_(value)
-        self.new_state[param] = state
         return state
-
-
-def _check_fit(params: list[Tensor], columns: Columns, dtype: torch.dtype, name: str) -> None:
-    device = params[0].device
-    for column in columns:
-        for param, tensor in zip(params, column, strict=True):
-            if tensor.dtype is not dtype or tensor.device != device or tensor.shape != param.shape:
-                raise ValueError(
-                    f"a parameter ({_describe(param)}) does not fit its {name} ({_describe(tensor)}): "
-                    "make the optimizer after moving, casting or resizing the model"
-                )
-
-
-def _describe(tensor: Tensor) -> str:
-    return f"shape {tuple(tensor.shape)}, {tensor.dtype}, {tensor.device}"

@@ -9,7 +9,15 @@ from torch import Tensor
 
 from torch_splitting._core import shards
 from torch_splitting.optim._step import precision
-from torch_splitting.prox import Prox, TopK
+from torch_splitting.prox import Prox
+from torch_splitting.prox.topk import keep_largest_
+
+
+def acts_on_shards(prox: Prox, params: list[Tensor]) -> bool:
+    """Whether each process can apply an operator to its own part of these tensors."""
+    if prox.separable or not any(map(shards.is_sharded, params)):
+        return True
+    return prox.slice_dim is not None and all(shards.splits_only(p, prox.slice_dim) for p in params)
 
 
 def apply_prox_(prox: Prox, step: float, group: list[Tensor], active: Mapping[Tensor, Tensor | None]) -> None:
@@ -30,13 +38,11 @@ def _apply_together_(
     stored = [(shards.local(param), shards.local(active.get(param))) for param in params]
     values = [precision.load(*pair) for pair in stored]
     values = [value if p in active else value.clone() for p, value in zip(params, values, strict=True)]
-    if type(prox) is TopK:
-        if any(map(shards.is_sharded, params)):
-            _keep_largest_sharded_(values, params, prox.keep(sum(param.numel() for param in params)))
-        else:
-            prox.project_group_(values)
+    if (k := prox.budget(sum(param.numel() for param in params))) is not None:
+        sharded = any(map(shards.is_sharded, params))
+        _keep_largest_sharded_(values, params, k) if sharded else keep_largest_(values, k)
         results = values
-    elif prox.separable:
+    elif acts_on_shards(prox, params):
         results = _checked(prox, step, values)
     else:
         wholes = _checked(prox, step, list(map(shards.gather, values, params)))

@@ -1,12 +1,12 @@
 """Update rules: the part of a step that comes before the prox."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from torch.nn.functional import hardshrink
+from torch import Tensor
 
-from torch_splitting._core.tensor_list import Values, each
+from torch_splitting._core.numerics import is_number
 
 
 class Rule(NamedTuple):
@@ -14,14 +14,14 @@ class Rule(NamedTuple):
 
     Attributes:
         name: The twin's name.
-        function: Maps (z, grad, *state, *coefficients) to (the point for the prox, *new state). It works
-            on tensors and on `TensorList`s, changes neither, and never branches on a coefficient.
+        function: Takes (z, grad, *state, *coefficients). In place, it advances the state and moves z to the
+            point for the prox. Under `torch.compile` the coefficients are tensors.
         state: The keys of the state, in order.
         starts_at_z: Those keys whose state starts as a copy of the parameter, and not as 0.
     """
 
     name: str
-    function: Callable[..., tuple[Any, ...]]
+    function: Callable[..., None]
     state: tuple[str, ...] = ()
     starts_at_z: tuple[str, ...] = ()
 
@@ -35,11 +35,16 @@ class Update(NamedTuple):
     starts_at: tuple[tuple[str, float], ...] = ()
 
 
-def decayed(grad: Values, decay: float, z: Values) -> Values:
-    """Add weight decay to a gradient."""
-    return grad if isinstance(decay, float) and decay == 0 else grad + decay * z
+def decayed(grad: Tensor, decay: float, z: Tensor) -> Tensor:
+    """Add weight decay to a gradient. The result may be `grad` itself."""
+    return grad if is_number(decay, 0) else (decay * z).add_(grad)
 
 
-def flush(x: Values) -> Values:
+def averaged(last: Tensor, value: Tensor, beta: float, rest: float) -> Tensor:
+    """Return the next moving average, β·last + rest·value."""
+    return flush((rest * value).add_(beta * last))
+
+
+def flush(x: Tensor) -> Tensor:
     """Zero state that has decayed to nearly nothing, before it turns denormal and slows the CPU."""
-    return each(lambda t: hardshrink(t, 1e-30 if t.dtype == torch.float32 else 1e-290) if t.is_cpu else t, x)
+    return x.hardshrink(1e-30 if x.dtype == torch.float32 else 1e-290) if x.is_cpu else x

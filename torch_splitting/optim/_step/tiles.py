@@ -1,62 +1,49 @@
 """Divides the work of a step in plain torch, whose temporaries are as large as the tensors of one call."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
-from torch_splitting._core.tensor_list import TensorList
-
-# The elements of a tile. On the CPU, its temporaries stay in cache.
+# The elements of a tile. On the CPU they are those of one thread, and its temporaries stay in cache.
 ELEMENTS_CPU = 1 << 16
 ELEMENTS_ELSEWHERE = 1 << 25
 
 
-class Tile(NamedTuple):
-    """Columns of tensors, where the tensors of one row have one shape.
+def tiles(columns: Sequence[list[Tensor]]) -> Iterator[Sequence[Tensor]]:
+    """Yield a piece of the parameters, the gradients and each other column, to be updated in place.
 
-    Attributes:
-        columns: The tensors, or views of them.
-        joined: Whether a column is read as one flat copy, to save a call for each tensor and operation.
+    Large tensors are sliced. Small ones are joined, and written back when the next tile is asked for.
     """
-
-    columns: list[list[Tensor]]
-    joined: bool
-
-    def read(self, column: int) -> TensorList:
-        """Return a column's values, which may be the tensors themselves."""
-        tensors = self.columns[column]
-        return TensorList([_flatten_dense_tensors(tensors)] if self.joined else tensors)
-
-    def write(self, column: int, values: TensorList) -> None:
-        """Overwrite a column with values that are shaped as `read` returns them."""
-        tensors = self.columns[column]
-        shaped = _unflatten_dense_tensors(values.tensors[0], tensors) if self.joined else values.tensors
-        torch._foreach_copy_(tensors, shaped)
-
-
-def tiles(columns: Sequence[list[Tensor]], recut: bool) -> Iterator[Tile]:
-    """Cover the columns with tiles. If `recut`, large tensors are sliced and small ones joined."""
-    limit = ELEMENTS_CPU if columns[0][0].is_cpu else ELEMENTS_ELSEWHERE
-    recut = recut and type(columns[0][0]) in (Tensor, torch.nn.Parameter)
+    limit = ELEMENTS_CPU * torch.get_num_threads() if columns[0][0].is_cpu else ELEMENTS_ELSEWHERE
     waiting: list[tuple[Tensor, ...]] = []
     elements = 0
-    for index, row in enumerate(zip(*columns, strict=True), 1):
-        if recut and row[0].numel() > limit // 4:
-            for pieces in zip(*(slices(tensor, limit) for tensor in row), strict=True):
-                yield Tile([[piece] for piece in pieces], joined=False)
+    for row in zip(*columns, strict=True):
+        if type(row[0]) not in (Tensor, torch.nn.Parameter):  # a subclass may have no views
+            yield row
+        elif (size := row[0].numel()) > limit // 4:
+            yield from zip(*(slices(tensor, limit) for tensor in row), strict=True)
         else:
             waiting.append(row)
-            elements += row[0].numel()
-        if waiting and (elements >= limit or index == len(columns[0])):
-            yield Tile(list(map(list, zip(*waiting, strict=True))), joined=recut and len(waiting) > 2)
-            waiting, elements = [], 0
+            if (elements := elements + size) >= limit:
+                yield from _joined(waiting)
+                waiting, elements = [], 0
+    yield from _joined(waiting) if len(waiting) > 1 else waiting
+
+
+def _joined(rows: list[tuple[Tensor, ...]]) -> Iterator[list[Tensor]]:
+    columns = list(zip(*rows, strict=True))
+    yield (flats := list(map(_flatten_dense_tensors, columns)))
+    del columns[1], flats[1]  # the gradients are only read
+    for column, flat in zip(columns, flats, strict=True):
+        torch._foreach_copy_(column, _unflatten_dense_tensors(flat, column))
 
 
 def slices(tensor: Tensor, limit: int) -> Sequence[Tensor]:
-    """Cut a tensor along its first dimension into views of at most `limit` elements, or of one row."""
+    """Cut a tensor along its first dimensions into views of at most `limit` elements."""
     if tensor.numel() <= limit:
         return [tensor]
-    return tensor.detach().split(max(1, limit * len(tensor) // tensor.numel()))
+    if rows := limit * len(tensor) // tensor.numel():
+        return tensor.detach().split_with_sizes([min(rows, n) for n in range(len(tensor), 0, -rows)])
+    return [piece for row in tensor.detach() for piece in slices(row, limit)]

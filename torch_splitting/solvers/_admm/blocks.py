@@ -7,9 +7,10 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torch_splitting._core.numerics import dot, norm, widen
 from torch_splitting.prox.base import Prox
 from torch_splitting.solvers._admm.inner import QuasiNewton, conjugate_gradient
-from torch_splitting.solvers.linear_map import LinearMap, Matrix, Scaling, dot, norm, random_like, widen
+from torch_splitting.solvers.linear_map import LinearMap, Matrix, Scaling, random_like
 from torch_splitting.solvers.smooth import Differentiable, LeastSquares, curvature, evaluate_start
 
 INNER_FACTOR, INNER_LIMIT = 1e-2, 100

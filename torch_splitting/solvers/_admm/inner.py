@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_splitting.solvers.linear_map import dot, norm
+from torch_splitting._core.numerics import dot, norm
 
 
 def conjugate_gradient(apply: Callable[[Tensor], Tensor], rhs: Tensor, factor: float, limit: int) -> Tensor:

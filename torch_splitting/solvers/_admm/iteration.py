@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.numerics import dot, norm
 from torch_splitting.solvers._admm.anderson import Anderson
 from torch_splitting.solvers._admm.blocks import Block, ProxBlock
-from torch_splitting.solvers.linear_map import dot, norm
 
 Schedule = float | Callable[[int], float]
 

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.numerics import norm
 from torch_splitting.solvers._admm.blocks import Block
 from torch_splitting.solvers._admm.iteration import Iteration
-from torch_splitting.solvers._loop.stopping import Verdict, diverged, negligible
-from torch_splitting.solvers.linear_map import norm
+from torch_splitting.solvers._loop.driver import Method, Step
+from torch_splitting.solvers._loop.stopping import Verdict, converged, diverged, negligible
 
 RULES = {
     "residuals": "both residuals are within",
@@ -37,7 +38,18 @@ class Judge:
         self._before = (run.x.point, run.z.point, math.inf)
         self._primal = self._primal_before = self._primal_error = self._dual_error = math.inf
 
-    def measure(self) -> dict[str, float]:
+    def steps(self) -> Method:
+        """Iterate, and judge each iterate."""
+        while True:
+            self._run.step()
+            values, verdict = self._measure(), self._verdict()
+            state = (
+                f"the relative residuals are {self._primal_error:.1e} (primal, the constraint's violation) "
+                f"and {self._dual_error:.1e} (dual), and tol is {self._tol:g}"
+            )
+            yield Step(self._run.x.point, values, state, verdict, self._run.z.point)
+
+    def _measure(self) -> dict[str, float]:
         """Return the record of the iteration that has just ended."""
         run = self._run
         value, gradient = run.x.evaluate()
@@ -61,7 +73,7 @@ class Judge:
             "mu": run.z.mu,
         }
 
-    def verdict(self) -> Verdict | None:
+    def _verdict(self) -> Verdict | None:
         """Return why to stop after the iteration just measured, or None to go on."""
         if not math.isfinite(self._primal + self._dual):
             advice = "look at what f and the prox of g return, and at whether the problem is bounded below"
@@ -73,18 +85,10 @@ class Judge:
             if self._streaks[rule] >= needed and self._within(bound):
                 self._measure_dual(self._run.x.verify())
                 if self._within(bound):
-                    reason = f"{RULES[rule].format(needed)} a relative {self._tol:g}"
-                    return Verdict("converged", f"Converged in {self._run.k} iterations: {reason}.")
+                    return converged(self._run.k, f"{RULES[rule].format(needed)} a relative {self._tol:g}")
                 self._run.report_rounding()
         self._before = (self._run.x.point, self._run.z.point, self._objective)
         return self._infeasible() if self._run.k % 10 == 0 else None
-
-    def describe(self) -> str:
-        """Say how far the last iterate is from the tolerance."""
-        return (
-            f"the relative residuals are {self._primal_error:.1e} (primal, the constraint's violation) "
-            f"and {self._dual_error:.1e} (dual), and tol is {self._tol:g}"
-        )
 
     def _measure_dual(self, gradient: Tensor) -> float:
         run = self._run

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting.optim.step_rules import backtrack, rule_step
-from torch_splitting.solvers._feasibility.proximity import Point, Proximity, inner, total_weight
+from torch_splitting.solvers._feasibility.proximity import Evaluation, Proximity, inner, total_weight
 
 # A point is stationary when, to first order, no move within the held set lowers p by this share.
 STATIONARY = 1e-4
@@ -30,7 +30,7 @@ class Steps:
     sufficient_decrease: float
 
     def search(
-        self, point: Point, trial: Callable[[float], Point], promise: Callable[[float], float]
+        self, point: Evaluation, trial: Callable[[float], Evaluation], promise: Callable[[float], float]
     ) -> float:
         """Return the first step that lowers p by a sufficient share of its promise, or 0."""
 
@@ -40,10 +40,10 @@ class Steps:
         return backtrack(accepts, self.shrink, torch.finfo(point.x.dtype).eps ** 2)
 
 
-Iterates = Iterator[tuple[Point, dict[str, float]]]
+Iterates = Iterator[tuple[Evaluation, dict[str, float]]]
 
 
-def oracle_move(problem: Proximity, point: Point) -> tuple[Tensor, Tensor, float]:
+def oracle_move(problem: Proximity, point: Evaluation) -> tuple[Tensor, Tensor, float]:
     """Return the oracle's point s, the direction s − x, and the gap ⟨x − s, ∇p(x)⟩."""
     assert problem.held is not None
     vertex = problem.held.lmo(point.gradient)
@@ -51,7 +51,7 @@ def oracle_move(problem: Proximity, point: Point) -> tuple[Tensor, Tensor, float
     return vertex, direction, -inner(direction, point.gradient)
 
 
-def conditional_gradient(problem: Proximity, start: Point, steps: Steps) -> Iterates:
+def conditional_gradient(problem: Proximity, start: Evaluation, steps: Steps) -> Iterates:
     """Move towards the point of the held set that minimises the linearised p."""
     if problem.held is None or not problem.held.bounded:
         got = ", ".join(repr(region) for region, _ in problem.C) or "no set"
@@ -63,7 +63,7 @@ def conditional_gradient(problem: Proximity, start: Point, steps: Steps) -> Iter
     if steps.rule == "short" and steps.lipschitz is None and problem.linear is not None:
         lipschitz = problem.lipschitz(start.x)
 
-    def iterates(point: Point, inside: bool) -> Iterates:
+    def iterates(point: Evaluation, inside: bool) -> Iterates:
         for k in itertools.count():
             vertex, direction, gap = oracle_move(problem, point)
             if not inside:  # any shorter step would stay outside, where the gap means nothing
@@ -85,17 +85,17 @@ def conditional_gradient(problem: Proximity, start: Point, steps: Steps) -> Iter
     return iterates(start, problem.held.contains(start.x))
 
 
-def projected_gradient(problem: Proximity, start: Point, steps: Steps) -> Iterates:
+def projected_gradient(problem: Proximity, start: Evaluation, steps: Steps) -> Iterates:
     """Step along −∇p and project onto the held set, backtracking from the Barzilai-Borwein step."""
     if steps.size is not None:
         return _fixed_steps(problem, start, steps.size)
 
-    def search(point: Point, first: float) -> tuple[Point, float]:
+    def search(point: Evaluation, first: float) -> tuple[Evaluation, float]:
         trial = functools.lru_cache(maxsize=1)(lambda share: _descend(problem, point, share * first))
         share = steps.search(point, trial, lambda share: -inner(trial(share).x - point.x, point.gradient))
         return trial(share), share * first
 
-    def iterates(point: Point) -> Iterates:
+    def iterates(point: Evaluation) -> Iterates:
         if problem.held is not None and not problem.held.contains(point.x):
             point = problem.at(problem.held.project(point.x), inside=True)
             yield point, {"step": 0.0}
@@ -115,7 +115,7 @@ def projected_gradient(problem: Proximity, start: Point, steps: Steps) -> Iterat
     return iterates(start)
 
 
-def cq(problem: Proximity, start: Point, steps: Steps) -> Iterates:
+def cq(problem: Proximity, start: Evaluation, steps: Steps) -> Iterates:
     """Byrne's method: projected gradient on a convex p, with a constant step below 2/L."""
     if problem.linear is None:
         raise ValueError(
@@ -134,7 +134,7 @@ def cq(problem: Proximity, start: Point, steps: Steps) -> Iterates:
     return _fixed_steps(problem, start, steps.size or 1.8 / lipschitz)
 
 
-def majorize_minimize(problem: Proximity, start: Point, steps: Steps) -> Iterates:
+def majorize_minimize(problem: Proximity, start: Evaluation, steps: Steps) -> Iterates:
     """Take a Gauss-Newton step on the majorizer of p that fixes every projection, with backtracking.
 
     The step d minimises v‖d + a‖² + w‖Jd + b‖², for the total weights v, w and the mean residuals a, b.
@@ -142,13 +142,13 @@ def majorize_minimize(problem: Proximity, start: Point, steps: Steps) -> Iterate
     """
     v, w = total_weight(problem.C), total_weight(problem.Q)
 
-    def factor(point: Point) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def factor(point: Evaluation) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         jacobian = problem.jacobian(point).to(point.x.dtype).nan_to_num(0.0)
         left, values, right = torch.linalg.svd(jacobian, full_matrices=False)
         negligible = values <= values[0] * torch.finfo(values.dtype).eps * min(jacobian.shape)
         return jacobian, left, torch.where(negligible, 0, 1 / (values + v / (w * values))), right
 
-    def iterates(point: Point) -> Iterates:
+    def iterates(point: Evaluation) -> Iterates:
         fixed = None if problem.linear is None else factor(point)
         while True:
             jacobian, left, gains, right = fixed or factor(point)
@@ -164,12 +164,12 @@ def majorize_minimize(problem: Proximity, start: Point, steps: Steps) -> Iterate
     return iterates(start)
 
 
-def _descend(problem: Proximity, point: Point, step: float) -> Point:
+def _descend(problem: Proximity, point: Evaluation, step: float) -> Evaluation:
     x = point.x - step * point.gradient
     return problem.at(x if problem.held is None else problem.held.project(x), inside=True)
 
 
-def _fixed_steps(problem: Proximity, start: Point, step: float) -> Iterates:
+def _fixed_steps(problem: Proximity, start: Evaluation, step: float) -> Iterates:
     point = _descend(problem, problem.at(start.x, inside=True), step)
     while True:
         yield point, {"step": step}

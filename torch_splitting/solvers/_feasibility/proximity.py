@@ -21,7 +21,7 @@ def inner(a: Tensor, b: Tensor) -> float:
     return float(torch.dot(a.flatten().cpu().double(), b.flatten().cpu().double()))
 
 
-class Point:
+class Evaluation:
     """A point x with its image F(x), and what p makes of them.
 
     Attributes:
@@ -96,18 +96,18 @@ class Proximity:
         """Whether p is known to be convex."""
         return self.linear is not None and all(region.convex for region, _ in self.C + self.Q)
 
-    def at(self, x: Tensor, *, inside: bool = False, image: Tensor | None = None) -> Point:
+    def at(self, x: Tensor, *, inside: bool = False, image: Tensor | None = None) -> Evaluation:
         """Evaluate p. `inside` leaves out the held set, and `image` spares a product with a linear map."""
         sides = (self.others if inside else self.C), self.Q
         if self.linear is None:
-            return Point(x, *self._trace(x), sides)
-        return Point(x, self.linear(x) if image is None else image, self.linear.adjoint, sides)
+            return Evaluation(x, *self._trace(x), sides)
+        return Evaluation(x, self.linear(x) if image is None else image, self.linear.adjoint, sides)
 
-    def along(self, point: Point, direction: Tensor, *, inside: bool) -> Callable[[float], Point]:
+    def along(self, point: Evaluation, direction: Tensor, *, inside: bool) -> Callable[[float], Evaluation]:
         """Return λ ↦ the point x + λ·direction. A linear map is applied once for the whole line."""
         slope = None if self.linear is None else self.linear(direction)
 
-        def moved(step: float) -> Point:
+        def moved(step: float) -> Evaluation:
             image = None if slope is None else point.image.add(slope, alpha=step)
             return self.at(point.x.add(direction, alpha=step), inside=inside, image=image)
 
@@ -118,7 +118,7 @@ class Proximity:
         assert self.linear is not None
         return total_weight(self.others) + total_weight(self.Q) * self.linear.norm(like) ** 2
 
-    def jacobian(self, point: Point) -> Tensor:
+    def jacobian(self, point: Evaluation) -> Tensor:
         """Return the Jacobian of F as a dense matrix."""
         x, image = point.x, point.image
         if isinstance(self.linear, Matrix) and x.dim() == 1:

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torch_splitting._core.numerics import dot
 from torch_splitting.solvers._lasso.problem import Problem
-from torch_splitting.solvers.linear_map import Matrix, dot
+from torch_splitting.solvers.linear_map import Matrix
 
-# Work is counted in multiply-adds of a matrix product. These are rough prices in that unit.
-CALL, STREAMED_ENTRY = 4e6, 3
+# Work is counted in multiply-adds of a matrix product. These are rough costs in that unit.
+CALL_WORK, ENTRY_WORK = 4e6, 3
 LARGEST_SUPPORT, PATIENCE = 5000, 30
 
 
@@ -20,7 +21,7 @@ class Newton:
     lowers the objective. The Gram matrix of the columns seen so far is kept.
 
     Attributes:
-        work: What it has spent.
+        work: The work that it has done.
         steps: How many steps it has taken.
     """
 
@@ -33,11 +34,11 @@ class Newton:
         self._forget()
         self.work, self.steps = 0.0, 0
 
-    def price(self, support: int) -> float:
+    def expected_work(self, support: int) -> float:
         """Return the work of a first few steps on this many columns."""
         if support > LARGEST_SUPPORT or support * self._rows > max(1e8, self._A.entries):
             return math.inf
-        return self._rows * support * max(support - self._seen.shape[0], 0) + 3 * _solve_price(support)
+        return self._rows * support * max(support - self._seen.shape[0], 0) + 3 * _solve_work(support)
 
     def step(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor] | None:
         """Return a better point than `x` with its image under A, or None if there is none to be found."""
@@ -52,7 +53,7 @@ class Newton:
         start, gradient, weights = (vector.index_select(0, active) for vector in (x, gradient, self._weights))
         signs = torch.where(start != 0, start, -gradient).sign_()
         point = self._descend(_square(self._products, slots), start, gradient.addcmul_(weights, signs), signs)
-        self.work += CALL + STREAMED_ENTRY * self._A.entries
+        self.work += CALL_WORK + ENTRY_WORK * self._A.entries
         self.steps += 1
         image = self._seen.T.mv(x.new_zeros(self._seen.shape[0]).index_copy_(0, slots, point))
         return torch.zeros_like(x).index_copy_(0, active, point), image
@@ -83,7 +84,7 @@ class Newton:
 
     def _solve(self, gram: Tensor, rhs: Tensor) -> Tensor:
         """Solve with the least ridge that makes the matrix definite: the columns may be dependent."""
-        self.work += _solve_price(rhs.numel())
+        self.work += _solve_work(rhs.numel())
         for ridge in (0, 1e3, 1e6):
             padded = (
                 gram + (gram.diagonal() * (ridge * torch.finfo(gram.dtype).eps)).diag() if ridge else gram
@@ -122,32 +123,32 @@ class Newton:
 
 
 class Polisher:
-    """Decides when Newton steps are worth their price, and pays for them from the iterations' work."""
+    """Decides when to take Newton steps, so that their work keeps in step with that of the iterations."""
 
     def __init__(self, problem: Problem, tol: float) -> None:
         assert isinstance(problem.f.A, Matrix)
         self.newton = Newton(problem.f.A, problem.weights)
         self._problem, self._tol, self._last = problem, tol, problem.origin
-        self._wage = CALL + 3 * STREAMED_ENTRY * problem.f.A.entries
-        self._iterations = self._resume = 0
+        self._iteration_work = CALL_WORK + 3 * ENTRY_WORK * problem.f.A.entries
+        self._iterations = self._paused_until = 0
 
     def improve(self) -> None:
-        """Take note of one more iteration, and improve the best point if that can be afforded."""
+        """Take note of one more iteration, and improve the best point if that work is in proportion."""
         problem, newton = self._problem, self.newton
         self._iterations += 1
-        if self._iterations < self._resume:
+        if self._iterations < self._paused_until:
             return
-        point, credit = problem.best, self._iterations * self._wage - newton.work
+        point, spare_work = problem.best, self._iterations * self._iteration_work - newton.work
         if point.x.count_nonzero() > problem.f.b.numel():
             if self._iterations < PATIENCE:
                 return
             point = self._last  # dependent columns would leave one at a time: it is quicker to build up
-        if credit < newton.price(int(point.x.count_nonzero())):
+        if spare_work < newton.expected_work(int(point.x.count_nonzero())):
             return
-        budget, self._resume = newton.work + 3 * credit, self._iterations + 10
+        work_limit, self._paused_until = newton.work + 3 * spare_work, self._iterations + 10
         gap = math.inf
-        while problem.gap > self._tol and (newton.work < budget or problem.gap < gap / 2):
-            gap = problem.gap  # steps that halve it go on past the budget: the end is near
+        while problem.gap > self._tol and (newton.work < work_limit or problem.gap < gap / 2):
+            gap = problem.gap  # steps that halve it go on past the limit: the end is near
             if (found := newton.step(point.x, problem.gradient(point))) is None:
                 break
             before, point = point.objective, problem.offer(*found)
@@ -156,7 +157,7 @@ class Polisher:
                 self._last = problem.best
                 break
             if self._iterations < PATIENCE and _crowded(point.x, gradient, problem.weights):
-                self._resume = PATIENCE
+                self._paused_until = PATIENCE
                 break
 
 
@@ -170,5 +171,5 @@ def _square(matrix: Tensor, indices: Tensor) -> Tensor:
     return matrix.index_select(0, indices).gather(1, indices.expand(indices.numel(), -1))
 
 
-def _solve_price(size: int) -> float:
-    return CALL / 2 + size**3 / 2 + 150 * size**2
+def _solve_work(size: int) -> float:
+    return CALL_WORK / 2 + size**3 / 2 + 150 * size**2

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_splitting._core.numerics import dot, norm, widen
 from torch_splitting.prox.base import Prox
-from torch_splitting.solvers.linear_map import Matrix, as_tensor, dot, norm, shaped_like, widen
+from torch_splitting.solvers.linear_map import Matrix, as_tensor, shaped_like
 from torch_splitting.solvers.smooth import LeastSquares
 
 
 @dataclass(eq=False)
-class Point:
+class Candidate:
     """A point, with f and the whole objective there. It has Ax − b, or the gradient of f, or both."""
 
     x: Tensor
@@ -25,6 +26,8 @@ class Point:
 
 class Problem(Prox):
     """f(x) + Σ weights_i·|x_i|, in the variables that the methods work in. As a `Prox` it is the penalty."""
+
+    convex = True
 
     def __init__(self, f: LeastSquares, l1: float, x0: Any) -> None:
         self._dtype, self._l1 = f.b.dtype, l1
@@ -39,17 +42,13 @@ class Problem(Prox):
         self._size, self._gain, self._bound = norm(f.b), math.sqrt(f.probe.mean), 0.0
         if not math.isfinite(value := self._size * self._size / 2):
             raise ValueError(f"‖b‖² is out of the range of {f.b.dtype}: rescale b")
-        self.best = self.origin = Point(f.origin, value, value, -f.b)
+        self.best = self.origin = Candidate(f.origin, value, value, -f.b)
         self._last = math.inf
         self.gradient(self.origin)
         if x0 is not None:
             x = shaped_like("x0", as_tensor("x0", x0), "x", f.origin)
             x = x if self._scales is None else x / self._scales
             self.offer_evaluated(x, *f.evaluate(x))
-
-    @property
-    def convex(self) -> bool:
-        return True
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         if self._scales is None:
@@ -69,18 +68,20 @@ class Problem(Prox):
         """Return the best point in the caller's variables and dtype."""
         return (self.best.x if self._scales is None else self.best.x * self._scales).to(self._dtype)
 
-    def offer(self, x: Tensor, image: Tensor) -> Point:
-        """Consider a point, given Ax."""
-        misfit = image - self.f.b
+    def offer(self, x: Tensor, image: Tensor | None = None) -> Candidate:
+        """Consider a point, with Ax if that is known. The gradient is taken too where it comes free."""
+        if image is None and self.f.A.one_pass:
+            return self.offer_evaluated(x, *self.f.evaluate(x))
+        misfit = (self.f.A(x) if image is None else image) - self.f.b
         return self._keep(x, dot(misfit, misfit) / 2, misfit)
 
-    def offer_evaluated(self, x: Tensor, value: float, gradient: Tensor) -> Point:
+    def offer_evaluated(self, x: Tensor, value: float, gradient: Tensor) -> Candidate:
         """Consider a point, given f and its gradient there."""
         point = self._keep(x, value, None)
         self._certify(point, gradient)
         return point
 
-    def gradient(self, point: Point) -> Tensor:
+    def gradient(self, point: Candidate) -> Tensor:
         """Return the gradient of f at a point, and take the lower bound that comes with it."""
         if point.gradient is not None:
             return point.gradient
@@ -88,13 +89,13 @@ class Problem(Prox):
         self._certify(point, gradient := self.f.A.adjoint(point.misfit))
         return gradient
 
-    def _keep(self, x: Tensor, value: float, misfit: Tensor | None) -> Point:
-        point = Point(x, value, value + dot(self.weights, x.abs()), misfit)
+    def _keep(self, x: Tensor, value: float, misfit: Tensor | None) -> Candidate:
+        point = Candidate(x, value, value + dot(self.weights, x.abs()), misfit)
         if point.objective <= self.best.objective * (1 + 8 * self._precision.eps):
             self.best = point
         return point
 
-    def _certify(self, point: Point, gradient: Tensor) -> None:
+    def _certify(self, point: Candidate, gradient: Tensor) -> None:
         """Raise the bound. The dual point is b − Ax, shrunk until |Aᵀ·| ≤ weights up to rounding.
 
         The rounding of x itself is allowed for only once the objective has stopped moving. Without that

@@ -1,13 +1,15 @@
-"""What a solver reports while it runs: the history, a callback, a progress bar and TensorBoard."""
+"""Runs a method: it stops it, records it, calls back, shows its progress and logs it."""
 
-import os
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Generator
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple
 
 from torch import Tensor
+
+from torch_splitting._core.tensorboard import LogDir, check_log_dir, opened
+from torch_splitting.solvers._loop.stopping import Verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,95 +29,88 @@ class Iterate:
     z: Tensor | None = field(default=None, repr=False)
 
 
-class Writer(Protocol):
-    """The part of TensorBoard's `SummaryWriter` that the solvers use."""
+class Step(NamedTuple):
+    """What a method yields for an iteration: figures to record, how far off it is, and a verdict if done."""
 
-    def add_scalar(self, tag: str, scalar_value: float, global_step: int, /) -> Any: ...
+    x: Tensor
+    values: dict[str, float]
+    state: str = ""
+    verdict: Verdict | None = None
+    z: Tensor | None = None
 
 
 Callback = Callable[[Iterate], Any]
-LogTarget = str | os.PathLike[str] | Writer
+Method = Generator[Step, None, Verdict]  # it returns a verdict to end with no further iteration
 
 
-class Progress:
-    """A context in which a solver records its iterations.
-
-    Args:
-        name: The label of the bar and the prefix of the TensorBoard tags.
-        total: The iteration limit.
-        callback: Called with an `Iterate` after each iteration. A true result asks to stop.
-        progress: Whether to show a progress bar, with the first two values of each record.
-        tensorboard: A folder to log to, or a `SummaryWriter`, which is left open.
+class Driver:
+    """One solve, with the arguments that all solvers share. Its clock starts when it is made.
 
     Example:
-        >>> with Progress("demo", 10, callback=lambda it: it.iteration == 2) as log:
-        ...     while not log.record(torch.zeros(1), objective=1.0):
-        ...         pass
-        >>> log.iterations, log.history["objective"], list(log.history)
-        (2, [1.0, 1.0], ['objective', 'time'])
+        >>> driver = Driver("demo", lambda it: it.iteration == 2, False, None, None)
+        >>> verdict = driver.run((Step(torch.zeros(1), {"objective": 1.0}) for _ in range(9)), max_iter=5)
+        >>> verdict.status, driver.history["objective"], list(driver.history)
+        ('callback', [1.0, 1.0], ['objective', 'time'])
     """
 
     def __init__(
-        self,
-        name: str,
-        total: int,
-        callback: Callback | None = None,
-        progress: bool = False,
-        tensorboard: LogTarget | None = None,
+        self, name: str, callback: Callback | None, progress: bool, log_dir: LogDir | None, tensorboard: Any
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
-        if not (isinstance(tensorboard, str | os.PathLike | None) or hasattr(tensorboard, "add_scalar")):
-            raise TypeError(f"tensorboard must be a folder or a SummaryWriter, got {tensorboard!r}")
+        if log_dir is not None and tensorboard is not None:
+            raise ValueError("log_dir and tensorboard are two spellings of one option: give log_dir alone")
+        self._log_dir = log_dir if tensorboard is None else tensorboard
+        check_log_dir("log_dir" if tensorboard is None else "tensorboard", self._log_dir)
+        self._name, self._callback, self._progress = name, callback, progress
+        self._start, self.iterations = time.perf_counter(), 0
         self.history: dict[str, list[float]] = {}
-        self.iterations = 0
-        self._name, self._total, self._callback = name, total, callback
-        self._wants_bar, self._target = progress, tensorboard
-        self._bar: Any = None
-        self._writer: Writer | None = None
-        self._start = time.perf_counter()
 
-    def __enter__(self) -> Self:
-        with ExitStack() as stack:
-            if self._wants_bar:
-                self._bar = stack.enter_context(_open_bar(self._name, self._total))
-            if isinstance(self._target, str | os.PathLike):
-                self._writer = stack.enter_context(_open_writer(os.fspath(self._target)))
-            else:
-                self._writer = self._target
-            self._stack = stack.pop_all()
-        return self
+    def run(self, method: Method, max_iter: int | None, expected: int | None = None) -> Verdict:
+        """Iterate until there is a verdict. The bar counts to `max_iter`, or else to `expected`."""
+        with (
+            closing(method),
+            _bar(self._name, max_iter or expected) if self._progress else nullcontext() as bar,
+            nullcontext() if self._log_dir is None else opened(self._log_dir) as writer,
+        ):
+            while True:
+                try:
+                    step = next(method)
+                except StopIteration as end:
+                    return end.value
+                interrupted = self._record(step, bar, writer)
+                if step.verdict is not None:
+                    return step.verdict
+                if interrupted or self.iterations == max_iter:
+                    cause = (
+                        "The callback stopped it after" if interrupted else "Not converged at the limit of"
+                    )
+                    message = f"{cause} {self.iterations} iterations: {step.state}."
+                    return Verdict("callback" if interrupted else "max_iter", message)
 
-    def __exit__(self, *exception: object) -> None:
-        self._stack.close()
+    def outcome(self, verdict: Verdict) -> tuple[bool, str, str, int, dict[str, list[float]]]:
+        """Return the fields of a `Result` that follow `x`."""
+        return verdict.status == "converged", *verdict, self.iterations, self.history
 
-    def record(self, x: Tensor, z: Tensor | None = None, /, **values: float) -> bool:
-        """Record one iteration, with the seconds since construction. Return whether to stop."""
-        self.iterations += 1
-        if self._bar is not None:
-            shown = list(values.items())[:2]
-            self._bar.set_postfix_str(", ".join(f"{key}={value:.6g}" for key, value in shown), refresh=False)
-            self._bar.update()
-        if self._writer is not None:
-            for key, value in values.items():
-                self._writer.add_scalar(f"{self._name}/{key}", value, self.iterations)
+    def _record(self, step: Step, bar: Any, writer: Any) -> bool:
+        """Record one iteration, and return whether the callback asks to stop."""
+        self.iterations, values = self.iterations + 1, step.values
+        if bar is not None:
+            bar.set_postfix_str(", ".join(f"{k}={v:.6g}" for k, v in list(values.items())[:2]), refresh=False)
+            bar.update()
+        for key, value in values.items() if writer is not None else ():
+            writer.add_scalar(f"{self._name}/{key}", value, self.iterations)
         values["time"] = time.perf_counter() - self._start
         for key, value in values.items():
             self.history.setdefault(key, []).append(value)
-        return self._callback is not None and bool(self._callback(Iterate(self.iterations, x, values, z)))
+        return self._callback is not None and bool(
+            self._callback(Iterate(self.iterations, step.x, values, step.z))
+        )
 
 
-def _open_bar(name: str, total: int) -> Any:
+def _bar(name: str, total: int | None) -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError("progress=True needs tqdm: pip install 'torch_splitting[progress]'") from error
     return tqdm(desc=name, total=total)
-
-
-def _open_writer(folder: str) -> Any:
-    try:
-        from torch.utils.tensorboard import SummaryWriter
-    except ImportError as error:
-        raise ImportError("logging needs TensorBoard: pip install 'torch_splitting[tensorboard]'") from error
-    return SummaryWriter(folder)

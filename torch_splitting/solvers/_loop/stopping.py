@@ -13,12 +13,7 @@ class Verdict(NamedTuple):
     """Why a solver stops: the fields of a `Result` that say so."""
 
     status: str
-    message: str
-
-    @property
-    def converged(self) -> bool:
-        """Whether it stops because it has succeeded."""
-        return self.status == "converged"
+    message: str = ""
 
 
 def tolerance(tol: float | None, like: Tensor) -> float:
@@ -41,11 +36,9 @@ def without_autograd(closed: bool) -> AbstractContextManager[object]:
     return torch.inference_mode() if closed else torch.no_grad()
 
 
-def unfinished(interrupted: bool, iterations: int, state: str) -> Verdict:
-    """Return the verdict for a run that the callback or the iteration limit ended."""
-    if interrupted:
-        return Verdict("callback", f"The callback stopped it after {iterations} iterations: {state}.")
-    return Verdict("max_iter", f"Not converged at the limit of {iterations} iterations: {state}.")
+def converged(iterations: int, state: str) -> Verdict:
+    """Return the verdict for a run that has met its stopping rule."""
+    return Verdict("converged", f"Converged in {iterations} iterations: {state}.")
 
 
 def diverged(iterations: int, advice: str) -> Verdict:
