@@ -15,6 +15,7 @@ from examples.fashion_data import mlp
 Step = Callable[[], object]
 
 MODELS: dict[str, Callable[[], list[Tensor]]] = {
+    "two layers": lambda: [*torch.nn.Linear(190, 200).parameters(), *torch.nn.Linear(200, 10).parameters()],
     "MLP": lambda: list(mlp().parameters()),
     "ResNet-18": lambda: list(torchvision.models.resnet18().parameters()),
     "200 small": lambda: [0.1 * torch.randn(256) for _ in range(200)],
@@ -63,6 +64,18 @@ def by_hand_textbook(params: list[Tensor]) -> Step:
     return step
 
 
+def rescheduled(params: list[Tensor]) -> Step:
+    """SDR with another step size at every step, as under a scheduler."""
+    optimizer = ts.SDR(params, LR, NET, weight_decay=1e-4, fused=True)
+    sizes = itertools.cycle([LR, 0.9 * LR])
+
+    def step() -> None:
+        optimizer.param_groups[0]["lr"] = next(sizes)
+        optimizer.step()
+
+    return step
+
+
 def measure(rivals: dict[str, Step], rounds: int, elements: int) -> dict[str, float]:
     return interleaved_medians(rivals, rounds, calls=3 if elements > 10**6 else 30, warmup=2)
 
@@ -70,21 +83,22 @@ def measure(rivals: dict[str, Step], rounds: int, elements: int) -> dict[str, fl
 def headline(name: str, threads: int, rounds: int) -> list[object]:
     template = MODELS[name]()
     elements = sum(tensor.numel() for tensor in template)
-    source, target = torch.randn(elements * 3 // 2), torch.zeros(elements * 3 // 2)  # SDR's footprint
     rivals = {
         "sdr": ts.SDR(with_gradients(template), LR, NET, weight_decay=1e-4, fused=True).step,
+        "rescheduled": rescheduled(with_gradients(template)),
+        "plain": ts.SDR(with_gradients(template), LR, NET, weight_decay=1e-4, fused=False).step,
+        "float16": ts.SDR(with_gradients(template, torch.float16), LR, NET, weight_decay=1e-4).step,
         "sgd": fused_sgd(with_gradients(template)),
         "softshrink": by_hand(with_gradients(template)),
         "textbook": by_hand_textbook(with_gradients(template)),
         "admm": ts.InertialADMM(with_gradients(template), LR, NET, weight_decay=1e-4, fused=True).step,
         "adamw": torch.optim.AdamW(with_gradients(template), LR, fused=True).step,
-        "copy": lambda: target.copy_(source),
     }
     t = measure(rivals, rounds, elements)
-    share = (5 / t["sdr"]) / (3 / t["copy"])  # SDR reads three arrays and writes two
-    ratios = t["sdr"] / t["sgd"], t["textbook"] / t["sdr"], t["softshrink"] / t["sdr"]
-    sdr = [f"{1e3 * t['sdr']:.3f}", *(f"{ratio:.2f}" for ratio in ratios), f"{share:.0%}"]
-    return [name, threads, *sdr, f"{1e3 * t['admm']:.3f}", f"{t['admm'] / t['adamw']:.2f}"]
+    ratios = [
+        t[rival] / t["sgd"] for rival in ("sdr", "rescheduled", "plain", "float16", "softshrink", "textbook")
+    ]
+    return [name, threads, f"{1e3 * t['sdr']:.3f}", *(f"{r:.2f}" for r in (*ratios, t["admm"] / t["adamw"]))]
 
 
 def variants(rounds: int) -> list[list[object]]:
@@ -96,8 +110,6 @@ def variants(rounds: int) -> list[list[object]]:
     rivals |= {
         "`L1L2`, channels_last": ts.SDR(with_gradients(channels_last), LR, NET).step,
         "`L1L2`, bfloat16": ts.SDR(with_gradients(template, torch.bfloat16), LR, NET).step,
-        "`L1L2`, float16": ts.SDR(with_gradients(template, torch.float16), LR, NET).step,
-        "`L1L2`, `fused=False`": ts.SDR(with_gradients(template), LR, NET, fused=False).step,
     }
     t = measure(
         rivals | {"sgd": fused_sgd(with_gradients(template))}, rounds, sum(map(torch.numel, template))
@@ -114,8 +126,8 @@ def main() -> None:
     for name, threads in itertools.product(MODELS, args.threads):
         torch.set_num_threads(threads)
         rows.append(headline(name, threads, args.rounds))
-    header = ["parameters", "threads", "SDR, ms", "÷ fused SGD", "speed-up over SGD + textbook threshold"]
-    header += ["speed-up over SGD + `softshrink`", "share of copy bandwidth", "ADMM, ms", "÷ fused AdamW"]
+    header = ["parameters", "threads", "SDR, ms", "SDR", "with a new step size", "plain torch", "float16"]
+    header += ["SGD + `softshrink`", "SGD + textbook", "ADMM ÷ AdamW"]
     print(markdown_table(header, rows), end="\n\n")
     torch.set_num_threads(1)
     print(markdown_table(["SDR with", "ms", "÷ fused float32 SGD"], variants(args.rounds // 3 + 1)))

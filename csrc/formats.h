@@ -43,7 +43,7 @@ HOST_DEVICE inline float widen(Float16 x) {
 
 HOST_DEVICE inline BFloat16 narrow(float x, BFloat16) {
   const uint32_t bits = reinterpret<uint32_t>(x);
-  return BFloat16(select(x != x, 0x7fc0, (bits + 0x7fff + (bits >> 16 & 1)) >> 16));
+  return BFloat16((x != x ? 0x7fc00000 : bits + 0x7fff + (bits >> 16 & 1)) >> 16);
 }
 
 HOST_DEVICE inline Float16 narrow(float x, Float16) {

@@ -46,6 +46,7 @@ struct View {
 
   // Whether the elements fill a block of memory exactly once, in some order of the dimensions.
   bool is_dense() const {
+    if (dim == 1 && strides[0] == 1) return true;
     for (int64_t filled = 1, total = numel(); filled < total;) {
       int64_t d = dim - 1;
       while (d >= 0 && !(sizes[d] > 1 && strides[d] == filled)) --d;

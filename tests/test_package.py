@@ -26,6 +26,22 @@ def test_the_report_names_versions_and_back_ends(capsys):
     assert re.search(r"cuda kernels: (active|not active: \w+)", text)
 
 
+def test_all_lists_what_the_parts_export():
+    parts = ts.estimators, ts.optim, ts.prox, ts.sparsity
+    others = ["Monitor", "backends", "monitor", *(part.__name__.split(".")[1] for part in parts)]
+    assert sorted(ts.__all__) == sorted(others + [name for part in parts for name in part.__all__])
+
+
+def test_solvers_and_linear_load_at_their_first_use():
+    code = """
+import sys, torch_splitting as ts
+assert not {"torch_splitting.solvers", "torch_splitting.linear", "sklearn"} & set(sys.modules)
+print(ts.solvers.admm.__name__, ts.linear.SparseLogisticRegression.__name__, hasattr(ts, "other"))
+"""
+    run = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1], capture_output=True)
+    assert run.stdout.split() == [b"admm", b"SparseLogisticRegression", b"False"], run.stderr
+
+
 def test_without_the_extension_it_says_why_and_imports_no_extra():
     code = """
 import sys, torch, torch_splitting as ts, torch_splitting.solvers

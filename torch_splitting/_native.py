@@ -159,32 +159,31 @@ def why_not_fused(param: Tensor, grad_dtype: torch.dtype, kernel: Kernel) -> str
 
 def step(columns: Columns, rule: str, coefficients: tuple[float, ...], kernel: Kernel) -> None:
     """Run a rule of csrc/rules.h and then a prox, in place, on tensors of one device and dtype."""
-    torch.ops.torch_splitting.step.default(*_operands(columns, kernel), rule, coefficients, *_formula(kernel))
-    increment_version(columns[0])  # or autograd would not notice that a saved graph is stale
+    params, grads, *states = columns
+    compensations = states.pop() if params[0].dtype in HALF_PRECISION else []
+    tensors = params, grads, list(itertools.chain(*states)), compensations, _weights(kernel, params)
+    torch.ops.torch_splitting.step.default(*tensors, rule, coefficients, *_formula(kernel))
+    increment_version(params)  # or autograd would not notice that a saved graph is stale
 
 
-def bind(columns: Columns, rule: str, coefficients: tuple[float, ...], kernel: Kernel) -> Any:
+def bind(
+    params: list[Tensor], state: Any, keys: tuple[str, ...], rule: tuple[Any, ...], kernel: Kernel
+) -> Any:
     """Return a call that does what `step` does, by the short way in (csrc/cpu/direct.cpp), or else None.
 
-    It takes CPU tensors that fit together and need no copy. Their memory must stay where it is until the
-    call. A profiler cannot see the short way, so it is not taken while one is recording.
+    It looks up the gradients and the state itself, and takes CPU tensors that fit together and need no copy.
+    Their memory must stay where it is until the call. A profiler cannot see it, so it declines under one.
     """
     if torch.autograd._profiler_enabled():
         return None
-    operands = _operands(columns, kernel)
-    bound = _module().bind(*operands, rule, coefficients, *_formula(kernel))
-    return bound and functools.partial(_run_bound, bound, operands)
+    compensated, weights = params[0].dtype in HALF_PRECISION, _weights(kernel, params)
+    bound = _module().bind(params, state, keys, compensated, weights, *rule, *_formula(kernel))
+    return bound and functools.partial(_run_bound, bound, params)
 
 
-def _run_bound(bound: object, operands: Columns) -> None:
+def _run_bound(bound: object, params: list[Tensor]) -> None:
     _module().run(bound)
-    increment_version(operands[0])
-
-
-def _operands(columns: Columns, kernel: Kernel) -> Columns:
-    params, grads, *states = columns
-    compensations = states.pop() if states and params[0].dtype in HALF_PRECISION else []
-    return [params, grads, list(itertools.chain(*states)), compensations, _weights(kernel, params)]
+    increment_version(params)
 
 
 @functools.cache

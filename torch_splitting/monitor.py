@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 from torch_splitting._core import checks, shards
 from torch_splitting._core.shards import in_process_group
 from torch_splitting._core.tensorboard import LogDir, check_log_dir, opened
-from torch_splitting.optim.base import BaseOptimizer
+from torch_splitting.optim.base import BaseOptimizer, unwrapped
 
 _LAST_BUCKET = 1e19  # TensorBoard raises if every value lies beyond its buckets
 
@@ -61,10 +61,7 @@ class Monitor:
         histograms: bool = False,
         start_step: int = 0,
     ) -> None:
-        while isinstance(
-            getattr(optimizer, "optimizer", None), Optimizer
-        ):  # Accelerate's or Lightning's wrapper
-            optimizer = optimizer.optimizer  # type: ignore[attr-defined]
+        optimizer = unwrapped(optimizer)
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"optimizer must be a torch.optim.Optimizer, got {type(optimizer).__name__}")
         if not isinstance(model, nn.Module | None):

@@ -18,19 +18,35 @@ constexpr int64_t kWidenedBlock = 256; // elements in 16 bits that are fetched w
 constexpr int64_t kTile = 16384;       // elements that stay in the second-level cache
 constexpr int64_t kShortestRun = 256;
 
+// The address may lie beyond the array, which a prefetch allows.
+inline void prefetch_after(const void* data, uintptr_t bytes = 512) {
+  PREFETCH(reinterpret_cast<const void*>(uintptr_t(data) + bytes));
+}
+
 template <class T, class Rule>
-VECTORIZED void sweep_rule(const Operands<T> t, const Rule rule, const ElasticNet<T> prox) {
+inline void rule_loop(const Operands<T> t, const Rule rule, const ElasticNet<T> prox) {
   // With three arrays or more, the processor's own prefetcher falls behind.
-  constexpr int64_t kLine = 64 / sizeof(T), kAhead = 512 / sizeof(T);
+  constexpr int64_t kLine = 64 / sizeof(T);
   int64_t begin = 0;
-  for (; Rule::kStates > 0 && begin + kAhead + kLine <= t.size; begin += kLine) {
-    PREFETCH(t.param + begin + kAhead), PREFETCH(t.grad + begin + kAhead);
-    for (int s = 0; s < Rule::kStates; ++s) PREFETCH(t.state[s] + begin + kAhead);
+  for (; Rule::kStates > 0 && begin + kLine <= t.size; begin += kLine) {
+    prefetch_after(t.param + begin), prefetch_after(t.grad + begin);
+    for (int s = 0; s < Rule::kStates; ++s) prefetch_after(t.state[s] + begin);
     INDEPENDENT
     for (int64_t i = 0; i < kLine; ++i) t.param[begin + i] = prox(t.advance(begin + i, rule), T(1));
   }
   INDEPENDENT
   for (int64_t i = begin; i < t.size; ++i) t.param[i] = prox(t.advance(i, rule), T(1));
+}
+
+template <class T, class Rule>
+VECTORIZED void sweep_rule(const Operands<T>& t, const Rule& rule, const ElasticNet<T>& prox) {
+  rule_loop(t, rule, prox);
+}
+
+// While the tensors fit in cache, arithmetic bounds the loop.
+template <class T, class Rule>
+WIDE void sweep_rule_wide(const Operands<T>& t, const Rule& rule, const ElasticNet<T>& prox) {
+  rule_loop(t, rule, prox);
 }
 
 template <class T, class Prox>
@@ -122,7 +138,9 @@ class Sweeper {
       alignas(64) T grad[kWidenedBlock];
       for (int64_t first = begin; first < end; first += kWidenedBlock) {
         const int64_t size = std::min(kWidenedBlock, end - first);
-        prefetch(first + 2 * kWidenedBlock);
+        for (int64_t i = first; i < first + size; i += 32) {
+          prefetch_after(t_.param + i, 1024), prefetch_after(t_.grad + i, 1024);
+        }
         widen_range(t_.param + first, t_.grad + first, z_ + first, grad, size);
         sweep(elastic_net, grad, first, size);
       }
@@ -134,16 +152,10 @@ class Sweeper {
   void sweep(const T* elastic_net, const T* grad, int64_t begin, int64_t size) const {
     Operands<T> part{z_ + begin, grad, nullptr, nullptr, {}, size};
     for (int s = 0; s < kMaxStates && t_.state[s]; ++s) part.state[s] = t_.state[s] + begin;
-    Rules<T>::visit(recipe_.rule, recipe_.rule_coefficients,
-                    [&](auto rule) { sweep_rule(part, rule, ElasticNet<T>(elastic_net)); });
-  }
-
-  void prefetch(int64_t begin) const {
-    for (int64_t i = begin, end = std::min(begin + kWidenedBlock, t_.size); i < end; i += 16) {
-      PREFETCH(z_ + i);
-      if (i % 32 < 16) PREFETCH(t_.param + i), PREFETCH(t_.grad + i);
-      for (int s = 0; s < kMaxStates && t_.state[s]; ++s) PREFETCH(t_.state[s] + i);
-    }
+    Rules<T>::visit(recipe_.rule, recipe_.rule_coefficients, [&](auto rule) {
+      const ElasticNet<T> prox(elastic_net);
+      kWidePays ? sweep_rule_wide(part, rule, prox) : sweep_rule(part, rule, prox);
+    });
   }
 
   // Leaves the argument of the prox in z_.

@@ -1,13 +1,17 @@
 // VECTORIZED compiles a function for AVX2 and for the x86 baseline; the loader picks the one that runs.
-//
-// AVX-512 is left out. It gains these loops nothing, and some processors lower their clock after it.
 #pragma once
 
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
 #define X86_DISPATCH
 #define VECTORIZED __attribute__((target_clones("avx2", "default"), flatten))
+#define WIDE __attribute__((target("avx512f,avx512dq"), flatten))
+// Whether to call a function compiled as WIDE. The first processors with AVX-512 lower their clock after
+// it, which slows the rest of the program. VBMI2 marks those that do not: Ice Lake, Zen 4 and later.
+inline const bool kWidePays = (__builtin_cpu_init(), __builtin_cpu_supports("avx512vbmi2") && __builtin_cpu_supports("avx512dq"));
 #else
 #define VECTORIZED
+#define WIDE
+constexpr bool kWidePays = false;
 #endif
 
 // Precedes a loop whose iterations touch different memory.

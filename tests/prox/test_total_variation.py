@@ -101,3 +101,11 @@ def test_2d_keeps_images_apart():
 def test_2d_warns_when_it_runs_out_of_iterations():
     with pytest.warns(RuntimeWarning, match="max_iter=2"):
         TV2D(0.5, max_iterations=2).prox(torch.randn(16, 16), 1.0)
+
+
+def test_the_limits_have_the_solvers_names_too():
+    assert TV2D(0.5, tol=1e-3, max_iter=7) == TV2D(0.5, tolerance=1e-3, max_iterations=7) != TV2D(0.5)
+    with pytest.raises(ValueError, match="tol and tolerance are two spellings"):
+        TV2D(0.5, tol=1e-3, tolerance=1e-2)
+    with pytest.raises(ValueError, match="max_iter must be 1 or more"):
+        TV2D(0.5, max_iter=0)

@@ -1,4 +1,5 @@
 import copy
+import re
 import sys
 
 import pytest
@@ -175,4 +176,7 @@ def test_the_example_runs(images, monkeypatch, capsys):
     monkeypatch.setattr(fashion_data, "load", lambda folder: (images, images))
     monkeypatch.setattr(sys, "argv", ["filter_sparsity", "--epochs", "1", "--widths", "2", "2", "2"])
     filter_sparsity.main()
-    assert "dead channels cut out: 136 parameters" in capsys.readouterr().out
+    found = re.findall(r"(\d+) parameters, test accuracy (\S+)%", capsys.readouterr().out)
+    (before, accuracy), (after, accuracy_after) = found
+    assert int(before) == sum(x.numel() for x in filter_sparsity.vgg([2, 2, 2]).parameters())
+    assert (after, accuracy_after) == ("136", accuracy)

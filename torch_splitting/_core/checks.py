@@ -103,6 +103,12 @@ def broadcasts(name: str, operand: float | Tensor | None, x: Tensor) -> None:
             raise ValueError(f"{name} of shape {tuple(operand.shape)} does not fit shape {tuple(x.shape)}")
 
 
+def has_dim(operator: object, dim: int, x: Tensor) -> None:
+    """Refuse a tensor that lacks the dimension along which an operator works."""
+    if not -x.dim() <= dim < x.dim():
+        raise ValueError(f"{operator!r}: a tensor of shape {tuple(x.shape)} has no dim {dim}")
+
+
 def loss_value(loss: Any) -> float:
     """Return what a closure returned as a float, which may be NaN."""
     try:

@@ -40,12 +40,17 @@ def gather(shard: Tensor, like: Any) -> Tensor:
     return spread.full_tensor()
 
 
-def scatter(whole: Tensor, like: Any) -> Tensor:
+def whole(tensor: Tensor) -> Tensor:
+    """Return a tensor detached, and gathered if it is a DTensor. Every process must then make the call."""
+    return gather(local(tensor), tensor).detach()
+
+
+def scatter(full: Tensor, like: Any) -> Tensor:
     """Return this process's shard of a tensor that every process holds. It undoes `gather`."""
     if not is_sharded(like):
-        return whole
+        return full
     distribute = _dtensor_module().distribute_tensor
-    return local(distribute(whole, like.device_mesh, like.placements, src_data_rank=None))
+    return local(distribute(full, like.device_mesh, like.placements, src_data_rank=None))
 
 
 def splits_only(tensor: Any, dim: int) -> bool:

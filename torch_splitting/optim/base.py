@@ -1,5 +1,6 @@
 """What every optimizer shares: checked options, safe checkpoints and reports for the monitor."""
 
+import functools
 import math
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar
@@ -7,7 +8,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import (
+    Optimizer,
+    ParamsT,
+    _global_optimizer_post_hooks,
+    _global_optimizer_pre_hooks,
+)
 
 from torch_splitting._core import checks, shards
 from torch_splitting.optim import _checkpoint
@@ -50,6 +56,20 @@ class BaseOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"watch": self.watch, "residuals": self.residuals}
+
+    @staticmethod
+    def profile_hook_step(func: Any) -> Any:
+        """Wrap `step` as torch does, but only while it is observed: that costs as much as a small step."""
+        observed = Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+            traced = torch.compiler.is_compiling() or torch.autograd._profiler_enabled()
+            hooked = traced or self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+            direct = not (hooked or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
+            return (func if direct else observed)(self, *args, **kwargs)
+
+        return step
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group of parameters, or refuse it and change nothing."""
@@ -166,6 +186,12 @@ class BaseOptimizer(Optimizer):
             return closure()
 
 
+def unwrapped(optimizer: Any) -> Any:
+    """Return the optimizer inside the wrappers of Accelerate, Lightning and their kind."""
+    inner = getattr(optimizer, "optimizer", None)
+    return unwrapped(inner) if isinstance(inner, Optimizer) else optimizer
+
+
 def _check_param(param: Tensor) -> None:
     if checks.floating("params", param).dtype.itemsize < 2:
         raise TypeError(f"params must have at least 16 bits, got dtype {param.dtype}")
@@ -183,5 +209,5 @@ def _value(operator: Prox, params: list[Tensor]) -> float:
     if operator.separable:
         return float(shards.total([operator.value(shards.local(p)).double() for p in params], params))
     pieces = [params] if operator.joint else [[param] for param in params]
-    wholes = ([shards.gather(shards.local(p), p) for p in piece] for piece in pieces)
+    wholes = ([shards.whole(p) for p in piece] for piece in pieces)
     return math.fsum(float(operator.value_group(whole)) for whole in wholes)

@@ -14,7 +14,7 @@ from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
 from torch_splitting.optim._step.batch import Job, State
-from torch_splitting.optim._step.rule import Rule, Update, averaged, decayed, flush
+from torch_splitting.optim._step.rule import Rule, Update, averaged, flush
 from torch_splitting.optim.base import Check, Options
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS, ProximalOptimizer
 from torch_splitting.prox.base import ProxLike
@@ -28,7 +28,7 @@ def _admm(
 ) -> None:
     descent, decay, beta, rest, inertia, pull, rescale, blend = coefficients
     u = z_plus_u.sub_(z).mul_(rescale)
-    average.copy_(averaged(average, decayed(grad, decay, z), beta, rest))
+    average.copy_(averaged(average, grad, z, decay, beta, rest))
     move.copy_(flush(move.mul_(inertia).sub_(descent * average).add_((z - u).sub_(x).mul_(pull))))
     z_plus_u = u.add_(x.add_(move))
     z.add_((z_plus_u - z).mul_(blend))
@@ -47,6 +47,10 @@ def _adaptive(name: str, value: Any) -> tuple[str, ...]:
         return ADAPTABLE if value else ()
     names = value if isinstance(value, tuple | list) else [value]
     return tuple(checks.choice(name, each, ADAPTABLE) for each in names)
+
+
+def _adapts(options: Options) -> bool:
+    return bool(options["adaptive"]) and (options["step"] + 1) % _adaptation.PERIOD == 0
 
 
 def _record(keys: Collection[str]) -> Check:
@@ -133,15 +137,8 @@ class InertialADMM(ProximalOptimizer):
         feedback: float = 0,
         regrowth: float = 1,
     ) -> None:
-        options: Options = {
-            "lr": lr,
-            "prox": prox,
-            "rho": rho,
-            "inertia": inertia,
-            "mu": mu,
-            "momentum": momentum,
-        }
-        options |= {"weight_decay": weight_decay, "adaptive": adaptive, "fused": fused}
+        options: Options = {"lr": lr, "prox": prox, "rho": rho, "inertia": inertia, "mu": mu}
+        options |= {"momentum": momentum, "weight_decay": weight_decay, "adaptive": adaptive, "fused": fused}
         options |= {"precondition": precondition, "eps": eps, "feedback": feedback, "regrowth": regrowth}
         progress = {"step": 0, "factors": dict(_adaptation.START), "last_used": dict.fromkeys(ADAPTABLE, 0.0)}
         super().__init__(params, options | progress)
@@ -176,12 +173,12 @@ class InertialADMM(ProximalOptimizer):
         z, last = seen_by_rule(new, options), seen_by_rule(old, options)
         subgradient = options["rho"] * (new["z_plus_u"] - z) - options["mu"] * (z - last)
         residuals = {"primal": new["x"] - z, "dual": new["average"] + subgradient}
-        if self._needs_residuals(options):  # "_turn" is the larger if the two moves point apart
+        if _adapts(options):  # "_turn" is the larger if the two moves point apart
             residuals |= {"_turn": new["move"] - old["move"], "_advance": new["move"] + old["move"]}
         return residuals
 
-    def _needs_residuals(self, options: Options) -> bool:
-        return bool(options["adaptive"]) and (options["step"] + 1) % _adaptation.PERIOD == 0
+    def _measures(self, options: Options) -> bool:
+        return self.watch or _adapts(options)
 
     def _finish(self, group: Group, options: Options, residuals: dict[str, float]) -> None:
         if options["rescale"] != 1:  # the rule has rescaled u only where there was a gradient

@@ -67,14 +67,8 @@ class ProxSGD(ProximalOptimizer):
         weight_decay: float = 0,
         fused: bool | None = None,
     ) -> None:
-        defaults = {
-            "lr": lr,
-            "prox": prox,
-            "momentum": momentum,
-            "weight_decay": weight_decay,
-            "fused": fused,
-        }
-        super().__init__(params, defaults)
+        defaults: Options = {"lr": lr, "prox": prox, "momentum": momentum, "weight_decay": weight_decay}
+        super().__init__(params, defaults | {"fused": fused})
 
     def _update(self, options: Options) -> Update:
         lr, decay, beta = options["lr"], options["weight_decay"], options["momentum"]

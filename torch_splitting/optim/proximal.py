@@ -40,7 +40,9 @@ class ProximalOptimizer(BaseOptimizer):
         """Update the parameters that have a gradient, and return the closure's loss if there is one."""
         loss = self._evaluate(closure)
         if traced := self._step_eagerly(torch.compiler.is_compiling()):
-            _run_traced(traced)
+            with torch.no_grad():
+                for job in traced:
+                    job()
         return loss
 
     def _update(self, options: Options) -> Update:
@@ -54,9 +56,9 @@ class ProximalOptimizer(BaseOptimizer):
         """
         return {"fixed_point": new["z"] - old["z"]}
 
-    def _needs_residuals(self, options: Options) -> bool:
-        """Whether the algorithm itself wants this step's residuals."""
-        return False
+    def _measures(self, options: Options) -> bool:
+        """Whether this step is to measure its residuals."""
+        return self.watch
 
     def _finish(self, group: Group, options: Options, residuals: dict[str, float]) -> None:
         """Advance a group's counters, once the step has succeeded."""
@@ -74,10 +76,13 @@ class ProximalOptimizer(BaseOptimizer):
         """Plan, run and measure. Return the plain arithmetic that is left for `torch.compile` to fuse."""
         with torch.set_grad_enabled(False):
             plans = self._plan(compiling and not self.watch)
-            watched = [plan for plan in plans if self.watch or self._needs_residuals(plan.options)]
-            before = {plan: _snapshot(plan) for plan in plans if plan.runs_user_code or plan in watched}
+            before = {
+                plan: _snapshot(plan) for plan in plans if plan.runs_user_code or self._measures(plan.options)
+            }
             traced = _run(plans, before)
-            measured = {plan: self._measure(plan, before[plan]) for plan in watched}
+            measured = {
+                plan: self._measure(plan, before[plan]) for plan in before if self._measures(plan.options)
+            }
             for group, plan in zip(self.param_groups, plans, strict=True):
                 self.state.update(plan.new_state)
                 self._finish(group, plan.options, measured.get(plan, {}))
@@ -128,9 +133,3 @@ def _run(plans: Sequence[Plan], before: dict[Plan, list[State]]) -> list[Job]:
                 torch._foreach_copy_(list(live.values()), list(saved.values()))
         raise
     return [job for plan in plans if not plan.runs_user_code for job in plan.run()]
-
-
-def _run_traced(jobs: list[Job]) -> None:
-    with torch.no_grad():
-        for job in jobs:
-            job()

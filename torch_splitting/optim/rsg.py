@@ -71,15 +71,10 @@ class RSG(RandomizedOptimizer, ProxSGD):
         weight_decay: float = 0,
         fused: bool | None = None,
     ) -> None:
-        defaults: Options = {
-            "lr": lr,
-            "prox": prox,
-            "momentum": momentum,
-            "weight_decay": weight_decay,
-            "fused": fused,
-        }
+        defaults: Options = {"lr": lr, "prox": prox, "momentum": momentum, "weight_decay": weight_decay}
         defaults |= {"steps": steps, "policy": policy, "random_stop": random_stop, "seed": seed}
-        super().__init__(params, defaults | {"lipschitz": lipschitz, "sigma": sigma, "distance": distance})
+        defaults |= {"lipschitz": lipschitz, "sigma": sigma, "distance": distance, "fused": fused}
+        super().__init__(params, defaults)
 
     def _update(self, options: Options) -> Update:
         return super()._update(options | {"lr": self._step_size(options)})

@@ -11,7 +11,7 @@ from torch_splitting._core import checks
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
 from torch_splitting.optim._step.batch import State
-from torch_splitting.optim._step.rule import Rule, Update, averaged, decayed
+from torch_splitting.optim._step.rule import Rule, Update, averaged
 from torch_splitting.optim.base import Check, Closure, Options, step_size
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS, ProximalOptimizer
 from torch_splitting.prox.base import ProxLike
@@ -22,14 +22,12 @@ def _reflect(z: Tensor, last: Tensor, average: Tensor, gamma: float) -> None:
     last.copy_(average)
 
 
-def _at_z(z: Tensor, grad: Tensor, last: Tensor, gamma: float, decay: float, *weights: float) -> None:
-    _reflect(z, last, averaged(last, decayed(grad, decay, z), *weights), gamma)
+def _at_z(z: Tensor, grad: Tensor, last: Tensor, gamma: float, *weights: float) -> None:
+    _reflect(z, last, averaged(last, grad, z, *weights), gamma)
 
 
-def _at_x(
-    z: Tensor, grad: Tensor, last: Tensor, x: Tensor, gamma: float, decay: float, *weights: float
-) -> None:
-    average = averaged(last, decayed(grad, decay, x), *weights)
+def _at_x(z: Tensor, grad: Tensor, last: Tensor, x: Tensor, gamma: float, *weights: float) -> None:
+    average = averaged(last, grad, x, *weights)
     x.copy_(z + gamma * (last - average))
     _reflect(z, last, average, gamma)
 
@@ -89,14 +87,12 @@ class SDR(ProximalOptimizer):
         tensor([1.5000, 0.0000])
     """
 
-    _option_checks: ClassVar[dict[str, Check]] = (
-        PROXIMAL_CHECKS
-        | AID_CHECKS
-        | {
-            "lr": lambda _, value: step_size("gamma (or lr)", value),
-            "gradient_at": lambda name, value: checks.choice(name, value, RULES),
-        }
-    )
+    _option_checks: ClassVar[dict[str, Check]] = {
+        **PROXIMAL_CHECKS,
+        **AID_CHECKS,
+        "lr": lambda _, value: step_size("gamma (or lr)", value),
+        "gradient_at": lambda name, value: checks.choice(name, value, RULES),
+    }
 
     def __init__(
         self,
@@ -116,18 +112,9 @@ class SDR(ProximalOptimizer):
     ) -> None:
         if lr is not None and gamma is not _DEFAULT_GAMMA:
             raise _both_spellings(gamma, lr)
-        defaults = {
-            "lr": gamma if lr is None else lr,
-            "prox": prox,
-            "momentum": momentum,
-            "weight_decay": weight_decay,
-            "gradient_at": gradient_at,
-            "fused": fused,
-            "precondition": precondition,
-            "eps": eps,
-            "feedback": feedback,
-            "regrowth": regrowth,
-        }
+        defaults: Options = {"lr": gamma if lr is None else lr, "prox": prox, "momentum": momentum}
+        defaults |= {"weight_decay": weight_decay, "gradient_at": gradient_at, "fused": fused}
+        defaults |= {"precondition": precondition, "eps": eps, "feedback": feedback, "regrowth": regrowth}
         super().__init__(params, defaults)
 
     def add_param_group(self, param_group: Group) -> None:
@@ -149,10 +136,8 @@ class SDR(ProximalOptimizer):
 
     def _update(self, options: Options) -> Update:
         gamma, beta = options["lr"], options["momentum"]
-        update = Update(
-            RULES[options["gradient_at"]], (gamma, options["weight_decay"], beta, 1 - beta), gamma
-        )
-        return with_aids(update, options)
+        coefficients = gamma, options["weight_decay"], beta, 1 - beta
+        return with_aids(Update(RULES[options["gradient_at"]], coefficients, gamma), options)
 
     def _residuals(self, options: Options, old: State, new: State) -> dict[str, Tensor]:
         moved = seen_by_rule(new, options) - seen_by_rule(old, options)

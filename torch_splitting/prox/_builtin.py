@@ -39,6 +39,11 @@ def assign(operator: Prox, **fields: Any) -> None:
         object.__setattr__(operator, name, value)
 
 
+def of_inner(trait: str) -> Any:
+    """Return a trait that is that of the operator's `inner`, and True if it has none."""
+    return property(lambda self: self.inner is None or getattr(self.inner, trait))
+
+
 def guarded(method: Method) -> Method:
     """Check the arguments of `prox`, `value`, `project` or `lmo`, and compute in float32 at least."""
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_splitting._core import checks
 from torch_splitting._core.numerics import precise
 from torch_splitting._native import Kernel
-from torch_splitting.prox._builtin import assign, builtin, guarded, trusted_kernel
+from torch_splitting.prox._builtin import assign, builtin, guarded, of_inner, trusted_kernel
 from torch_splitting.prox._fusable import run
 from torch_splitting.prox.base import Prox, Set, as_prox
 
@@ -21,36 +21,14 @@ class _Combinator(Prox):
     """An operator whose prox is a change of variables around that of `inner`."""
 
     inner: Prox
+    convex, separable, joint = map(of_inner, ("convex", "separable", "joint"))
+    slice_dim, indicator, axis_aligned = map(of_inner, ("slice_dim", "indicator", "axis_aligned"))
 
     @abstractmethod
     def _prox(self, xs: list[Tensor], step: float) -> list[Tensor]: ...
 
     @abstractmethod
     def _value(self, xs: Sequence[Tensor]) -> Tensor: ...
-
-    @property
-    def convex(self) -> bool:
-        return self.inner.convex
-
-    @property
-    def separable(self) -> bool:
-        return self.inner.separable
-
-    @property
-    def joint(self) -> bool:
-        return self.inner.joint
-
-    @property
-    def slice_dim(self) -> int | None:
-        return self.inner.slice_dim
-
-    @property
-    def indicator(self) -> bool:
-        return self.inner.indicator
-
-    @property
-    def axis_aligned(self) -> bool:
-        return self.inner.axis_aligned
 
     def check(self, x: Tensor) -> None:
         self.inner.check(x)

@@ -39,7 +39,7 @@ class SparseGroupLasso(Prox):
         return L1(self.l1), GroupLasso(self.weight, self.dim)
 
     def check(self, x: Tensor) -> None:
-        check_dim(self, self.dim, x)
+        checks.has_dim(self, self.dim, x)
 
     @guarded
     def prox(self, x: Tensor, step: float) -> Tensor:
@@ -50,12 +50,6 @@ class SparseGroupLasso(Prox):
     def value(self, x: Tensor) -> Tensor:
         elements, slices = self._terms
         return elements.value(x) + slices.value(x)
-
-
-def check_dim(operator: Prox, dim: int, x: Tensor) -> None:
-    """Refuse a tensor that lacks the dimension along which an operator works."""
-    if not -x.dim() <= dim < x.dim():
-        raise ValueError(f"{operator!r}: a tensor of shape {tuple(x.shape)} has no dim {dim}")
 
 
 def _items(name: str, value: Any) -> list[Any]:
@@ -112,7 +106,7 @@ class IndexedGroupLasso(Prox):
 
     def check(self, x: Tensor) -> None:
         if self.dim is not None:
-            check_dim(self, self.dim, x)
+            checks.has_dim(self, self.dim, x)
         indices = self._members[0]
         if len(indices) and indices.max() >= (x.numel() if self.dim is None else x.shape[self.dim]):
             raise ValueError(f"{self!r}: a tensor of shape {tuple(x.shape)} has no index {indices.max()}")

@@ -151,8 +151,7 @@ class GroupLasso(_Convex):
         return self.dim if is_builtin(self) else None  # a subclass may weight the slices
 
     def check(self, x: Tensor) -> None:
-        if not -x.dim() <= self.dim < x.dim():
-            raise ValueError(f"{self!r}: a tensor of shape {tuple(x.shape)} has no dim {self.dim}")
+        checks.has_dim(self, self.dim, x)
 
     def kernel(self, step: float) -> Kernel:
         return Kernel("group_lasso", (step * self.weight,), dim=self.dim)

@@ -1,7 +1,6 @@
 """Sets of structured sparsity: N:M patterns, and a limit on the number of nonzero slices."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import torch
@@ -12,7 +11,7 @@ from torch_splitting._core.numerics import precise, unit, widen
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox.base import Set
 from torch_splitting.prox.formulas import slice_norms
-from torch_splitting.prox.groups import check_dim
+from torch_splitting.prox.topk import Limit
 
 _LONGEST_COMPARED = 8  # up to this block length, comparing all pairs beats torch.topk
 
@@ -58,7 +57,7 @@ class NMSparsity(Set):
         assign(self, n=n, m=m, dim=None if self.dim is None else checks.integer("dim", self.dim))
 
     def check(self, x: Tensor) -> None:
-        check_dim(self, dim := self._dim(x), x)
+        checks.has_dim(self, dim := self._dim(x), x)
         if x.shape[dim] % self.m:
             raise ValueError(f"{self!r}: dim {dim} of shape {tuple(x.shape)} is not a multiple of {self.m}")
 
@@ -77,7 +76,7 @@ class NMSparsity(Set):
 
 
 @builtin
-class GroupTopK(Set):
+class GroupTopK(Limit):
     """At most k nonzero slices along `dim`. The projection keeps those of largest Euclidean norm.
 
     Attributes:
@@ -97,47 +96,13 @@ class GroupTopK(Set):
     sparsity: float | None = None
     dim: int = 0
     scope: str = "tensor"
-    axis_aligned = True
 
     def __post_init__(self) -> None:
-        if (self.k is None) == (self.sparsity is None):
-            raise ValueError(f"give one of k and sparsity, got k={self.k!r} and sparsity={self.sparsity!r}")
-        assign(
-            self,
-            k=None if self.k is None else checks.integer("k", self.k, minimum=0),
-            sparsity=None if self.k is not None else checks.fraction("sparsity", self.sparsity, closed=True),
-            dim=checks.integer("dim", self.dim),
-            scope=checks.choice("scope", self.scope, ("tensor", "group")),
-        )
-
-    @property
-    def joint(self) -> bool:
-        return self.scope == "group"
-
-    def keep(self, total: int) -> int:
-        """Return how many of `total` slices may be nonzero."""
-        return min(self.k, total) if self.k is not None else total - round((self.sparsity or 0) * total)
+        super().__post_init__()
+        assign(self, dim=checks.integer("dim", self.dim))
 
     def check(self, x: Tensor) -> None:
-        check_dim(self, self.dim, x)
-
-    @guarded
-    def project(self, x: Tensor) -> Tensor:
-        return self._project([x])[0]
-
-    def contains(self, x: Tensor) -> bool:
-        return self._contains([x])
-
-    def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
-        if not (self.joint and xs):
-            return super().prox_group(xs, step)
-        self.check_group([checks.floating("x", x) for x in xs])
-        return self._project(xs)
-
-    def value_group(self, xs: Sequence[Tensor]) -> Tensor:
-        if not self.joint:
-            return super().value_group(xs)
-        return torch.tensor(0.0 if self._contains(xs) else math.inf, dtype=torch.float64)
+        checks.has_dim(self, self.dim, x)
 
     def _project(self, xs: Sequence[Tensor]) -> list[Tensor]:
         norms = [self._norms(x.detach()) for x in xs]
@@ -153,7 +118,7 @@ class GroupTopK(Set):
         scale = unit(x.nan_to_num(0.0, 0.0, 0.0)) if x.numel() else 1.0
         return widen(slice_norms(x / scale, self.dim)) * scale
 
-    def _contains(self, xs: Sequence[Tensor]) -> bool:
+    def _holds(self, xs: Sequence[Tensor]) -> bool:
         self.check_group(xs)
         alive = sum(int(x.movedim(self.dim, 0).unsqueeze(-1).flatten(1).any(1).sum()) for x in xs)
         return alive <= self.keep(sum(x.shape[self.dim] for x in xs)) and not any(x.isnan().any() for x in xs)

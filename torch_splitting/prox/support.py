@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting.prox._builtin import assign, builtin
+from torch_splitting.prox._builtin import assign, builtin, of_inner
 from torch_splitting.prox.base import Prox
 
 
@@ -28,6 +28,7 @@ class FixedSupport(Prox):
     masks: Tensor | Sequence[Tensor]
     inner: Prox | None = None
     joint = True
+    convex, indicator, axis_aligned = map(of_inner, ("convex", "indicator", "axis_aligned"))
 
     def __post_init__(self) -> None:
         masks: Sequence[Any] = self.masks if isinstance(self.masks, list | tuple) else [self.masks]
@@ -37,18 +38,6 @@ class FixedSupport(Prox):
         if self.inner is not None and not (isinstance(self.inner, Prox) and self.inner.separable):
             raise ValueError(f"only an element-wise operator can act beside fixed zeros, got {self.inner!r}")
         assign(self, masks=tuple(mask.clone() for mask in masks))
-
-    @property
-    def convex(self) -> bool:
-        return self.inner is None or self.inner.convex
-
-    @property
-    def indicator(self) -> bool:
-        return self.inner is None or self.inner.indicator
-
-    @property
-    def axis_aligned(self) -> bool:
-        return self.inner is None or self.inner.axis_aligned
 
     def check_group(self, xs: Sequence[Tensor]) -> None:
         expected, found = ([tuple(x.shape) for x in tensors] for tensors in (self.masks, xs))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Literal
@@ -15,8 +16,63 @@ from torch_splitting.prox._builtin import assign, builtin, guarded, is_builtin
 from torch_splitting.prox.base import Set
 
 
+class Limit(Set):
+    """What `TopK` and `GroupTopK` share: at most k items are nonzero, in each tensor or in the group."""
+
+    k: int | None
+    sparsity: float | None
+    scope: str
+    axis_aligned = True
+
+    def __post_init__(self) -> None:
+        if (self.k is None) == (self.sparsity is None):
+            raise ValueError(f"give one of k and sparsity, got k={self.k!r} and sparsity={self.sparsity!r}")
+        if self.k is None:
+            assign(self, sparsity=checks.fraction("sparsity", self.sparsity, closed=True))
+        else:
+            assign(self, k=checks.integer("k", self.k, minimum=0))
+        checks.choice("scope", self.scope, ("tensor", "group"))
+
+    @abstractmethod
+    def _project(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        """Project tensors that are ranked together."""
+
+    @abstractmethod
+    def _holds(self, xs: Sequence[Tensor]) -> bool:
+        """Whether tensors that are ranked together meet the limit."""
+
+    @property
+    def joint(self) -> bool:
+        return self.scope == "group"
+
+    def keep(self, total: int) -> int:
+        """Return how many of `total` items may be nonzero."""
+        return total - round(self.sparsity * total) if self.sparsity is not None else min(self.k or 0, total)
+
+    def rankings(self, xs: Sequence[Tensor]) -> list[Sequence[Tensor]]:
+        """Split a parameter group into the lists of tensors that are ranked together."""
+        return [xs] if self.joint and xs else [[x] for x in xs]
+
+    @guarded
+    def project(self, x: Tensor) -> Tensor:
+        return self._project([x])[0]
+
+    def contains(self, x: Tensor) -> bool:
+        return self._holds([x])
+
+    def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
+        if not (self.joint and xs):
+            return super().prox_group(xs, step)
+        self.check_group([checks.floating("x", x) for x in xs])
+        return self._project(xs)
+
+    def value_group(self, xs: Sequence[Tensor]) -> Tensor:
+        met = self._holds(xs) if self.joint else all(map(self.contains, xs))
+        return torch.tensor(0.0 if met else math.inf, dtype=torch.float64)
+
+
 @builtin
-class TopK(Set):
+class TopK(Limit):
     """At most k nonzeros: the projection keeps the k largest magnitudes.
 
     Among equal magnitudes the first in row-major order stay. NaN is never zeroed.
@@ -35,56 +91,18 @@ class TopK(Set):
     _: KW_ONLY
     sparsity: float | None = None
     scope: Literal["tensor", "group"] = "tensor"
-    axis_aligned = True
-
-    def __post_init__(self) -> None:
-        if (self.k is None) == (self.sparsity is None):
-            raise ValueError(f"give one of k and sparsity, got k={self.k!r} and sparsity={self.sparsity!r}")
-        if self.k is None:
-            assign(self, sparsity=checks.fraction("sparsity", self.sparsity, closed=True))
-        else:
-            assign(self, k=checks.integer("k", self.k, minimum=0))
-        checks.choice("scope", self.scope, ("tensor", "group"))
-
-    @property
-    def joint(self) -> bool:
-        return self.scope == "group"
 
     def budget(self, total: int) -> int | None:
         return self.keep(total) if is_builtin(self) else None  # a subclass may project otherwise
-
-    def keep(self, total: int) -> int:
-        """Return how many of `total` elements may be nonzero."""
-        return total - round(self.sparsity * total) if self.sparsity is not None else min(self.k or 0, total)
-
-    @guarded
-    def project(self, x: Tensor) -> Tensor:
-        return self._projected([x])[0]
-
-    def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
-        return self._projected(xs) if self.joint else super().prox_group(xs, step)
-
-    def _projected(self, xs: Sequence[Tensor]) -> list[Tensor]:
-        copies = [checks.floating("x", x).clone() for x in xs]
-        self.project_group_(copies)
-        return copies
 
     def project_group_(self, xs: Sequence[Tensor]) -> None:
         """Project a parameter group in place."""
         for ranked in self.rankings(xs):
             keep_largest_(ranked, self.keep(sum(x.numel() for x in ranked)))
 
-    def rankings(self, xs: Sequence[Tensor]) -> list[Sequence[Tensor]]:
-        """Split a parameter group into the lists of tensors that are ranked together."""
-        return [xs] if self.joint and xs else [[x] for x in xs]
-
-    def contains(self, x: Tensor) -> bool:
-        return self._holds([x])
-
-    def value_group(self, xs: Sequence[Tensor]) -> Tensor:
-        return torch.tensor(
-            0.0 if all(map(self._holds, self.rankings(xs))) else math.inf, dtype=torch.float64
-        )
+    def _project(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        self.project_group_(copies := [x.clone() for x in xs])
+        return copies
 
     def _holds(self, xs: Sequence[Tensor]) -> bool:
         return sum(int(torch.count_nonzero(x)) for x in xs) <= self.keep(sum(x.numel() for x in xs))

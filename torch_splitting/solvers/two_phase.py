@@ -198,23 +198,13 @@ def two_phase(
         for param, grad in zip(model.flat.params, grads, strict=True):
             param.grad = grad
 
-    status = status if finite else "diverged"
-    measure = "gradient norm" if select == "gradient" else "loss"
-    message = (
-        f"Kept run {best}, the best of {len(scores)}, with an estimated {measure} of {scores[best]:.3g}."
-    )
-    return TwoPhaseResult(
-        x=kept.x,
-        converged=status == "completed",
-        status=status,
-        message=message if finite else "Every run ended at NaN or infinity: try a smaller step.",
-        iterations=driver.iterations,
-        history=driver.history,
-        best=best,
-        candidates=torch.stack([candidate.x for candidate in candidates]),
-        scores=tuple(scores),
-        stop_indices=tuple(stops[: len(scores)]),
-    )
+    measure = f"{'gradient norm' if select == 'gradient' else 'loss'} of {scores[best]:.3g}"
+    message = f"Kept run {best}, the best of {len(scores)}, with an estimated {measure}."
+    if not finite:
+        status, message = "diverged", "Every run ended at NaN or infinity: try a smaller step."
+    outcome = status == "completed", status, message, driver.iterations, driver.history
+    points = torch.stack([candidate.x for candidate in candidates])
+    return TwoPhaseResult(kept.x, *outcome, best, points, tuple(scores), tuple(stops[: len(scores)]))
 
 
 class _Snapshot(NamedTuple):

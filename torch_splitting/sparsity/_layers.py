@@ -5,8 +5,6 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
-from torch_splitting._core import shards
-
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 CHANNEL_NORMS = (_NormBase, nn.GroupNorm)  # batch, instance and group normalisation
@@ -25,8 +23,3 @@ def check_model(model: Any) -> None:
 def is_weight(module: nn.Module, name: str, tensor: Tensor) -> bool:
     """Whether a parameter is a matrix or a filter bank, rather than a bias or a normalisation's scale."""
     return tensor.dim() > 1 and "bias" not in name and not isinstance(module, NORMS)
-
-
-def whole(tensor: Tensor) -> Tensor:
-    """Return a tensor detached, and gathered if it is a DTensor. Every rank must then take part."""
-    return shards.gather(shards.local(tensor), tensor).detach()

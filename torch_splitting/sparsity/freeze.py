@@ -2,8 +2,8 @@
 
 from torch.optim import Optimizer
 
+from torch_splitting._core.shards import whole
 from torch_splitting.prox import FixedSupport, Prox
-from torch_splitting.sparsity._layers import whole
 
 
 def freeze_zeros(optimizer: Optimizer, prox: Prox | None = None) -> None:

@@ -11,14 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torch_splitting.sparsity._layers import (
-    CHANNEL_NORMS,
-    CONVOLUTIONS,
-    TRANSPOSED,
-    check_model,
-    is_weight,
-    whole,
-)
+from torch_splitting._core.shards import whole
+from torch_splitting.sparsity._layers import CHANNEL_NORMS, CONVOLUTIONS, TRANSPOSED, check_model, is_weight
 
 _PRODUCTS = (nn.Linear, *CONVOLUTIONS, *TRANSPOSED)
 

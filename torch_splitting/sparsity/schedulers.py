@@ -5,6 +5,7 @@ on a half-trained optimizer loses nothing, and the two may be loaded in either o
 """
 
 import dataclasses
+import inspect
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -15,6 +16,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from torch_splitting._core import checks
 from torch_splitting.optim import SDR, InertialADMM
+from torch_splitting.optim.base import unwrapped
 from torch_splitting.prox import GroupTopK, Tied, TopK
 
 FORMAT_VERSION = 1
@@ -33,10 +35,6 @@ class _Scheduler(LRScheduler):
             raise TypeError(f"optimizer must be a torch optimizer, got {type(optimizer).__name__}")
         self.optimizer = optimizer
         self.last_epoch = 0
-
-    @abstractmethod
-    def _settings(self) -> dict[str, Any]:
-        """Return the constructor's arguments."""
 
     @abstractmethod
     def _origin(self, group: Group) -> Any:
@@ -63,7 +61,7 @@ class _Scheduler(LRScheduler):
         return {
             "format": (type(self).__name__, FORMAT_VERSION),
             "last_epoch": self.last_epoch,
-            "settings": self._settings(),
+            "settings": {name: getattr(self, name) for name in inspect.signature(self._checked).parameters},
             "groups": tuple(map(self._origin, self.optimizer.param_groups)),
         }
 
@@ -143,9 +141,6 @@ class SparsityScheduler(_Scheduler):
         if left <= 0 or self.last_epoch <= self.start_step:
             return float(left <= 0)
         return 1 - (left / (self.total_steps - 1 - self.start_step)) ** self.power
-
-    def _settings(self) -> dict[str, Any]:
-        return self._checked(self.total_steps, self.start_step, self.power)
 
     def _checked(self, total_steps: int, start_step: int, power: float) -> dict[str, Any]:
         total_steps = checks.integer("total_steps", total_steps, minimum=1)
@@ -255,7 +250,7 @@ class MomentumScheduler(_Follower):
 
     def __init__(self, optimizer: Optimizer, *, floor: float = 0.002) -> None:
         super().__init__(optimizer)
-        inner = getattr(optimizer, "optimizer", optimizer)  # trainers wrap it
+        inner = unwrapped(optimizer)
         if not isinstance(inner, SDR | InertialADMM):
             raise TypeError(
                 f"MomentumScheduler needs SDR or InertialADMM, got {type(inner).__name__}. The momentum of "
@@ -263,9 +258,6 @@ class MomentumScheduler(_Follower):
             )
         vars(self).update(self._checked(floor))
         self._update()
-
-    def _settings(self) -> dict[str, Any]:
-        return self._checked(self.floor)
 
     def _checked(self, floor: float) -> dict[str, Any]:
         return {"floor": checks.fraction("floor", checks.positive("floor", floor), closed=True)}
@@ -306,9 +298,6 @@ class WeightDecayScheduler(_Follower):
                 f"WeightDecayScheduler needs a weight_decay, which {type(optimizer).__name__} lacks"
             )
         self._update()
-
-    def _settings(self) -> dict[str, Any]:
-        return {}
 
     def _checked(self) -> dict[str, Any]:
         return {}

@@ -36,19 +36,22 @@ class Batch:
     def __init__(self, params: list[Tensor], rule: Rule, fused: bool) -> None:
         self.params, self.fused, self._kind = params, fused, kind_of(params[0])
         self.keys = rule.state + (precision.COMPENSATION,) * precision.is_compensated(params[0])
-        self._direct = fused and params[0].is_cpu and not shards.is_sharded(params[0])
+        self._state_dtype = precision.state_dtype(params[0])
+        self._direct = fused and params[0].is_cpu and not any(map(Tensor.is_neg, params))
 
     def bind(self, state: Mapping[Tensor, State], update: Update, kernel: Kernel, trace: bool) -> Job:
         """Return the call that takes the step, or raise `Misfit`. Nothing is written yet."""
         params: list[Any] = self.params
+        rule, coefficients = update.rule, update.coefficients
+        if self._direct and (
+            job := _native.bind(params, state, self.keys, (rule.name, coefficients), kernel)
+        ):
+            return job  # the kernel has checked the tensors, far quicker than Python can
         try:
             states: list[Any] = list(map(state.get, params)) if self.keys else []
             columns = [params, [p.grad for p in params], *([s[key] for s in states] for key in self.keys)]
         except (KeyError, TypeError):
             raise Misfit("a parameter has no state") from None
-        rule, coefficients = update[:2]
-        if self._direct and (job := _native.bind(columns, rule.name, coefficients, kernel)):
-            return job  # the kernel has checked the tensors, far quicker than Python can
         self._check(columns)
         columns[1] = [grad if grad.layout is torch.strided else grad.to_dense() for grad in columns[1]]
         if shards.is_sharded(params[0]):
@@ -65,10 +68,7 @@ class Batch:
             raise Misfit("a parameter was moved or cast, or has no gradient")
         _, device, _, grad_dtype = self._kind
         shapes = [param.shape for param in self.params]
-        expected = [
-            ("gradient", grad_dtype),
-            *[("state", precision.state_dtype(self.params[0]))] * len(self.keys),
-        ]
+        expected = [("gradient", grad_dtype)] + [("state", self._state_dtype)] * len(self.keys)
         for column, (name, dtype) in zip(columns[1:], expected, strict=True):
             for param, shape, tensor in zip(self.params, shapes, column, strict=True):
                 if tensor.dtype is not dtype or tensor.device != device or tensor.shape != shape:
@@ -93,9 +93,12 @@ def _advance(row: Sequence[Tensor], rule: Rule, coefficients: tuple[Any, ...], k
 
 
 def _run_plain(columns: Columns, rule: Rule, coefficients: tuple[float, ...], kernel: Kernel) -> None:
-    on_tiles = formulas.ignores_position(kernel)
+    on_tiles, dtype = formulas.ignores_position(kernel), precision.state_dtype(columns[0][0])
+    # torch would turn a number into a tensor again for each tile. A rule may skip work for a 0 or a 1.
+    tensors = zip(coefficients, torch.tensor(coefficients, dtype=dtype, device="cpu").unbind(), strict=True)
+    factors = tuple(number if number in (0, 1) else tensor for number, tensor in tensors)
     for tile in tiles(columns):
-        _advance(tile, rule, coefficients, kernel if on_tiles else IDENTITY)
+        _advance(tile, rule, factors, kernel if on_tiles else IDENTITY)
     if not on_tiles:
         compensations = columns[-1] if precision.is_compensated(columns[0][0]) else ()
         for stored in itertools.zip_longest(columns[0], compensations):

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Mapping
-from types import FunctionType, NoneType
 from typing import Any
 
 import torch
@@ -20,7 +19,10 @@ from torch_splitting.optim.base import Options
 from torch_splitting.prox import Prox
 from torch_splitting.prox._builtin import is_builtin, trusted_kernel
 
-_IMMUTABLE = (float, int, str, tuple, NoneType, FunctionType, Prox)  # other values are read at each step
+
+def _is_constant(value: Any) -> bool:
+    """Whether an option can change only by being replaced. A tensor or a list may be edited in place."""
+    return value is None or type(value) in (float, int, bool, str, tuple) or callable(value)
 
 
 def kernel_for(prox: Prox | None, step: float, params: list[Tensor]) -> Kernel | None:
@@ -85,7 +87,7 @@ class Plan:
         self.checked, self.options, self.update, self.prox = checked, options, update, options["prox"]
         self._seen = {}  # so that what is refused here is refused at the next step too
         self._choose_formula()
-        self._seen = {k: v for k, v in group.items() if isinstance(v, _IMMUTABLE) or k not in checked}
+        self._seen = {k: v for k, v in group.items() if k not in checked or _is_constant(v)}
 
     def bind(self, members: list[Tensor], state: Mapping[Tensor, State], trace: bool) -> None:
         """Check the tensors as they are now, and make the calls of this step ready."""

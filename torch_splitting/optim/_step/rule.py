@@ -37,12 +37,13 @@ class Update(NamedTuple):
 
 def decayed(grad: Tensor, decay: float, z: Tensor) -> Tensor:
     """Add weight decay to a gradient. The result may be `grad` itself."""
-    return grad if is_number(decay, 0) else (decay * z).add_(grad)
+    return grad if is_number(decay, 0) else (z * decay).add_(grad)
 
 
-def averaged(last: Tensor, value: Tensor, beta: float, rest: float) -> Tensor:
-    """Return the next moving average, β·last + rest·value."""
-    return flush((rest * value).add_(beta * last))
+def averaged(last: Tensor, grad: Tensor, z: Tensor, decay: float, beta: float, rest: float) -> Tensor:
+    """Return the next moving average of the gradient with its weight decay."""
+    pull = decayed(grad, decay, z)
+    return flush((grad * rest if pull is grad else pull.mul_(rest)).add_(last * beta))
 
 
 def flush(x: Tensor) -> Tensor:

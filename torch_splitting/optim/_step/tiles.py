@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
-from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
 # The elements of a tile. On the CPU they are those of one thread, and its temporaries stay in cache.
 ELEMENTS_CPU = 1 << 16
@@ -33,11 +32,12 @@ def tiles(columns: Sequence[list[Tensor]]) -> Iterator[Sequence[Tensor]]:
 
 
 def _joined(rows: list[tuple[Tensor, ...]]) -> Iterator[list[Tensor]]:
-    columns = list(zip(*rows, strict=True))
-    yield (flats := list(map(_flatten_dense_tensors, columns)))
+    columns, shapes = list(zip(*rows, strict=True)), [row[0].shape for row in rows]
+    yield (flats := [torch.cat([x if x.ndim == 1 else x.flatten() for x in column]) for column in columns])
     del columns[1], flats[1]  # the gradients are only read
     for column, flat in zip(columns, flats, strict=True):
-        torch._foreach_copy_(column, _unflatten_dense_tensors(flat, column))
+        pieces = zip(flat.split_with_sizes([shape.numel() for shape in shapes]), shapes, strict=True)
+        torch._foreach_copy_(column, [x if len(shape) == 1 else x.view(shape) for x, shape in pieces])
 
 
 def slices(tensor: Tensor, limit: int) -> Sequence[Tensor]:

@@ -230,10 +230,8 @@ class RidgeBlock(QuadraticBlock):
         if not flat:
             assert isinstance(h.A, Matrix)
             values, vectors = h.spectrum
-            self._values, self._vectors = (
-                values.reshape(-1, *[1] * (start.dim() - 1)).to(start),
-                vectors.to(start),
-            )
+            self._values = values.reshape(-1, *[1] * (start.dim() - 1)).to(start)
+            self._vectors = vectors.to(start)
             if not self._wide:  # rounding Mᵀb to float32 first would swamp its small components
                 self._pull = (vectors.T @ (widen(h.A.transpose) @ widen(h.b))).to(start)
 

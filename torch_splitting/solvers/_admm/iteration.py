@@ -112,12 +112,7 @@ class Iteration:
         self._anderson = Anderson(settings.anderson, self._state) if settings.anderson else None
         self._penalty = None
         if settings.adaptive and not callable(settings.rho):
-            self._penalty = Penalty(
-                self.rho,
-                self.natural_rho or self.rho,
-                y,
-                self._primal(),
-            )
+            self._penalty = Penalty(self.rho, self.natural_rho or self.rho, y, self._primal())
 
     def step(self) -> None:
         """Update x, z and u."""
