@@ -1,6 +1,7 @@
 """Builds the optional kernels. Everything else is in setup.cfg.
 
-A library that cannot be built is left out with a warning, and plain torch runs in its place.
+A library that cannot be built is left out, and plain torch runs in its place. pip hides the warning, so the
+error is kept in the package too, where `python -m torch_splitting` and the first step show it.
 
     TORCH_SPLITTING_REQUIRE_EXTENSION=1   makes that an error
     TORCH_SPLITTING_NO_EXTENSION=1        builds nothing
@@ -13,6 +14,7 @@ import re
 import subprocess
 import sys
 from glob import glob
+from pathlib import Path
 
 import torch
 from setuptools import setup
@@ -33,11 +35,21 @@ def cuda_library_dirs() -> list[str]:
         return []
 
 
+def explain(error: Exception) -> str:
+    """Say why a build failed, and what to try."""
+    return (
+        f"{' '.join(str(error).split())} (built against torch {torch.__version__}). "
+        "`pip install -v --no-build-isolation .` builds against your own torch, and shows all errors"
+    )
+
+
 class OptionalBuild(BuildExtension):
     """Builds each library by itself, and carries on without one that fails."""
 
     def build_extensions(self) -> None:
-        built = []
+        built, package = [], Path("." if self.in_source else self.build_lib, "torch_splitting")
+        for log in package.glob("_kernels_*.log"):
+            log.unlink()
         for extension in list(self.extensions):
             self.extensions = [extension]
             try:
@@ -47,8 +59,16 @@ class OptionalBuild(BuildExtension):
                 if is_set("REQUIRE_EXTENSION"):
                     raise
                 self.warn(f"{extension.name} was not built, so plain torch runs in its place: {error}")
+                package.mkdir(parents=True, exist_ok=True)
+                (package / f"{extension.name.split('.')[-1]}.log").write_text(
+                    explain(error), encoding="utf-8"
+                )
                 break  # the CUDA library needs the CPU one
         self.extensions = built
+
+    def run(self) -> None:
+        self.in_source = self.inplace or self.editable_mode  # setuptools clears the first while it builds
+        super().run()
 
 
 STABLE_ABI = "-DTORCH_TARGET_VERSION=0x020a000000000000"

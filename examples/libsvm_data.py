@@ -6,6 +6,7 @@ import codecs
 import gzip
 import io
 import lzma
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -22,13 +23,36 @@ ENCODINGS = {  # UTF-32's little-endian mark begins with UTF-16's
 }
 
 
-def load(*paths: Path) -> list[Samples]:
-    """Read files into matrices of one width, with index j in column j. Exit if a file is malformed."""
+def load(*paths: Path, bases: list[int] | None = None) -> list[Samples]:
+    """Read files into matrices of one width. `bases` is each file's first index. Exit on a bad file."""
     parts = [_read(path) for path in paths]
-    width = max(X.shape[1] for X, _ in parts)
-    for X, _ in parts:
-        X.resize(X.shape[0], width)
-    return parts
+    if bases is None:
+        bases = _guess_bases(paths, [X for X, _ in parts])
+    elif len(bases) != len(paths):
+        raise SystemExit(f"--bases needs one number for each of the {len(paths)} files, got {len(bases)}")
+    for path, (X, _), base in zip(paths, parts, bases, strict=True):
+        if base and (X.indices == 0).any():
+            raise SystemExit(f"{path} has the index 0, and --bases says that it counts from 1")
+    width = max(1, *(X.shape[1] - base for (X, _), base in zip(parts, bases, strict=True)))
+    for (X, _), base in zip(parts, bases, strict=True):
+        X.resize(X.shape[0], width + base)
+    return [(X[:, base:], y) for (X, y), base in zip(parts, bases, strict=True)]
+
+
+def _guess_bases(paths: tuple[Path, ...], matrices: list[sparse.csr_array]) -> list[int]:
+    """Return each file's first index. One without a 0 may only happen not to use the first column."""
+    shares = [(X.indices == 0).sum() / X.shape[0] for X in matrices]
+    has_zero = [share > 0 for share in shares]
+    if not any(has_zero):
+        return [1] * len(paths)
+    bases = []
+    for path, X, zero in zip(paths, matrices, has_zero, strict=True):
+        bases.append(int(not zero and (1 - max(shares)) ** X.shape[0] < 1e-3))  # too many rows for chance
+        if not zero:
+            other = paths[has_zero.index(True)]
+            reading = f"{path} does not, and is read as counting from {bases[-1]}"
+            print(f"{other} has the index 0. {reading}. --bases sets this for each file.", file=sys.stderr)
+    return bases
 
 
 def _read(path: Path) -> Samples:

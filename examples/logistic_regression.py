@@ -82,22 +82,22 @@ def breast_cancer() -> list[Samples]:
     return [(sparse.csr_array(scale(X)), y), (sparse.csr_array(scale(X_test)), y_test)]
 
 
-def read(paths: list[Path]) -> list[Samples]:
+def read(paths: list[Path], bases: list[int] | None = None) -> list[Samples]:
     """Return each file's samples, with the labels numbered from 0."""
-    parts = libsvm_data.load(*paths)
+    parts = libsvm_data.load(*paths, bases=bases)
     classes = np.unique(parts[0][1])
     if len(classes) < 2:
         raise SystemExit(f"{paths[0]}: every label is {classes[0]:g}, and at least two classes are needed")
     if len(unknown := np.setdiff1d(parts[-1][1], classes)):
         raise SystemExit(f"{paths[-1]} has the label {unknown[0]:g}, which {paths[0]} does not")
-    first = 0 if any((X.indices == 0).any() or X.shape[1] == 1 for X, _ in parts) else 1
-    return [(X[:, first:], np.searchsorted(classes, y)) for X, y in parts]
+    return [(X, np.searchsorted(classes, y)) for X, y in parts]
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("train", nargs="?", type=Path, help="a LIBSVM file")
     parser.add_argument("test", nargs="?", type=Path, help="another, to measure accuracy on")
+    parser.add_argument("--bases", type=int, choices=(0, 1), nargs="+", help="the first index of each file")
     parser.add_argument("--l1", type=float, help="default: 1e-4 for a file, 1e-2 for the built-in data")
     parser.add_argument("--l2", type=float, default=1e-4, help="default: 1e-4")
     parser.add_argument("--epochs", type=int, help="of the loop (default: enough for 2000 steps)")
@@ -109,7 +109,8 @@ def main(argv: list[str] | None = None) -> None:
         if not 0 <= (getattr(args, name) or 0) < np.inf:
             parser.error(f"--{name} must be finite and 0 or more")
 
-    parts = read([path for path in (args.train, args.test) if path]) if args.train else breast_cancer()
+    paths = [path for path in (args.train, args.test) if path]
+    parts = read(paths, args.bases) if paths else breast_cancer()
     (X, y), prox = parts[0], L1L2(args.l1, args.l2)
     print(f"{X.shape[0]} samples, {X.shape[1]} features, {X.count_nonzero()} nonzeros, {y.max() + 1} classes")
 

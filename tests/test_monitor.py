@@ -33,6 +33,7 @@ def test_logs_the_true_figures_every_few_steps(tmp_path):
     assert {tag: values[30] for tag, values in logged.items()} == pytest.approx(
         {
             "overview/sparsity": sum(zeros) / 25,
+            "overview/sparsity_of_weights": ts.sparsity_report(model).total.sparsity,
             "sparsity_by_layer/weight": zeros[0] / 20,
             "sparsity_by_layer/bias": zeros[1] / 5,
             "overview/regularizer": 0.2 * sum(param.abs().sum().item() for param in params),

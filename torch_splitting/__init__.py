@@ -19,12 +19,12 @@ from torch_splitting.optim import (
 from torch_splitting.prox import (
     L0, L1, L1L2, L2, MCP, SCAD, TV1D, TV2D, Box, FixedSupport, GroupLasso, GroupTopK, HalfSpace,
     Hyperplane, IndexedGroupLasso, KSparsePolytope, L1Ball, L2Ball, LHalf, LinfBall, LogSum, NMSparsity,
-    NonNegative, Nuclear, NuclearBall, PlusL2, Prox, RankLimit, Scaled, Set, Shifted, Simplex,
-    SparseGroupLasso, Tied, TopK, WeightedL1, soft_threshold,
+    NonNegative, NonzeroSlices, Nuclear, NuclearBall, PlusL2, Prox, RankLimit, Scaled, Selection, Set,
+    Shifted, Simplex, SparseGroupLasso, Tied, TopK, WeightedL1, soft_threshold,
 )  # fmt: skip
 from torch_splitting.sparsity import (
     LayerReport, MomentumScheduler, SparsityReport, SparsityScheduler, WeightDecayScheduler, channel_groups,
-    freeze_zeros, param_groups, sparsity_report,
+    freeze_zeros, param_groups, restore_zeros, sparsity_report,
 )  # fmt: skip
 
 if TYPE_CHECKING:
@@ -37,12 +37,12 @@ __all__ = [  # noqa: RUF022
     # operators
     "L0", "L1", "L1L2", "L2", "MCP", "SCAD", "TV1D", "TV2D", "Box", "FixedSupport", "GroupLasso",
     "GroupTopK", "HalfSpace", "Hyperplane", "IndexedGroupLasso", "KSparsePolytope", "L1Ball", "L2Ball",
-    "LHalf", "LinfBall", "LogSum", "NMSparsity", "NonNegative", "Nuclear", "NuclearBall", "PlusL2", "Prox",
-    "RankLimit", "Scaled", "Set", "Shifted", "Simplex", "SparseGroupLasso", "Tied", "TopK", "WeightedL1",
-    "soft_threshold",
+    "LHalf", "LinfBall", "LogSum", "NMSparsity", "NonNegative", "NonzeroSlices", "Nuclear", "NuclearBall",
+    "PlusL2", "Prox", "RankLimit", "Scaled", "Selection", "Set", "Shifted", "Simplex", "SparseGroupLasso",
+    "Tied", "TopK", "WeightedL1", "soft_threshold",
     # tools for sparse networks
     "LayerReport", "MomentumScheduler", "SparsityReport", "SparsityScheduler", "WeightDecayScheduler",
-    "channel_groups", "freeze_zeros", "param_groups", "sparsity_report",
+    "channel_groups", "freeze_zeros", "param_groups", "restore_zeros", "sparsity_report",
     # gradient estimators
     "SAG", "SAGA", "SARAH", "SCSG", "SPIDER", "SVRG", "Estimator", "FixedBatchSampler", "Indexed",
     "RandomSizeBatchSampler", "indexed",

@@ -20,6 +20,7 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 
 from torch_splitting._core import shards
+from torch_splitting._core.devices import moved
 
 DISABLE = "TORCH_SPLITTING_DISABLE_EXTENSION"
 DEVICE_TYPES = ("cpu", "cuda")
@@ -66,6 +67,8 @@ def why_inactive(device_type: str) -> str | None:
         return f"they need the CPU kernels, and {reason}"
     paths = [Path(__file__).with_name(f"_kernels_{device_type}{suffix}") for suffix in EXTENSION_SUFFIXES]
     path = next((path for path in paths if path.exists()), None)
+    if path is None and (log := Path(__file__).with_name(f"_kernels_{device_type}.log")).exists():
+        return f"the build failed: {log.read_text(encoding='utf-8').strip()}"
     if path is None:
         needs = "a C++ compiler" if device_type == "cpu" else "nvcc and a CUDA build of torch"
         return f"the extension was not built (that takes {needs}; `pip install -v` shows the build's output)"
@@ -82,6 +85,18 @@ def backends() -> dict[str, str | None]:
     if reasons["cuda"] is None and not torch.cuda.is_available():
         reasons["cuda"] = "they are built and loaded, but there is no CUDA device"
     return reasons
+
+
+@functools.cache
+def announce_fallback(device_type: str) -> None:
+    """Warn, once, if a device type that has kernels is without them, and not on purpose."""
+    if (
+        device_type in DEVICE_TYPES
+        and os.environ.get(DISABLE) != "1"
+        and (reason := why_inactive(device_type))
+    ):
+        message = f"steps on {device_type} tensors run in plain torch, several times slower, because {reason}"
+        warnings.warn(f"{message}\nfused=False silences this warning.", RuntimeWarning, stacklevel=1)
 
 
 def why_unsupported(device: torch.device, dtype: torch.dtype) -> str | None:
@@ -201,9 +216,9 @@ def prox(kernel: Kernel, x: Tensor) -> Tensor:
     return out
 
 
-def keep_largest_(tensors: Sequence[Tensor], k: int) -> None:
-    """Zero all but the k largest magnitudes among CPU tensors of one dtype."""
-    torch.ops.torch_splitting.keep_largest.default(tensors, k)
+def keep_largest_(tensors: Sequence[Tensor], k: int, floors: Sequence[int]) -> None:
+    """Zero all but the k largest magnitudes among CPU tensors of one dtype, with a floor for each."""
+    torch.ops.torch_splitting.keep_largest.default(tensors, k, floors)
     increment_version(tensors)
 
 
@@ -223,5 +238,5 @@ def _formula(kernel: Kernel) -> tuple[str, Sequence[float], Sequence[float], int
 def _weights(kernel: Kernel, params: list[Tensor]) -> list[Tensor]:
     if kernel.weights is None:
         return []
-    weights = kernel.weights.to(params[0].device, torch.promote_types(params[0].dtype, torch.float32))
+    weights = moved(kernel.weights, params[0].device, torch.promote_types(params[0].dtype, torch.float32))
     return [weights.expand_as(param) for param in params]

@@ -7,16 +7,18 @@ import math
 import warnings
 import weakref
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_splitting._core import checks, shards
+from torch_splitting._core import checks, names, shards
+from torch_splitting._core.numerics import widen
 from torch_splitting._core.shards import in_process_group
 from torch_splitting._core.tensorboard import LogDir, check_log_dir, opened
-from torch_splitting.optim.base import BaseOptimizer, unwrapped
+from torch_splitting.optim.base import BaseOptimizer, ignores_prox, unwrapped
+from torch_splitting.sparsity.report import weight_sparsity
 
 _LAST_BUCKET = 1e19  # TensorBoard raises if every value lies beyond its buckets
 
@@ -24,17 +26,18 @@ _LAST_BUCKET = 1e19  # TensorBoard raises if every value lies beyond its buckets
 class Monitor:
     """Attaches to an optimizer and logs every few steps. The steps in between cost nothing more.
 
-    It logs the sparsity overall and of each parameter, the regularizer's value, the residuals, and the
-    step size and other settings. It warns once if a logged step finds a parameter that is not finite.
+    It logs the share of zeros in all the optimizer's parameters and in each, the regularizer's value, the
+    residuals and the settings. It warns once if a logged step finds a parameter that is not finite.
     Under torch.distributed every process makes one, and only rank 0 writes.
 
     Args:
         optimizer: Any optimizer. Those of torch have no regularizer or residuals to show.
         log_dir: A folder, or a `SummaryWriter` to share. By default, a new folder under runs/.
-        model: Names the parameters, unless the optimizer was given `named_parameters()`.
+        model: Names the parameters, and adds the sparsity of the weights as `sparsity_report` gives it.
         every: The number of steps between two records. The first step is recorded too.
         histograms: Whether to log each parameter's nonzero values as well.
         start_step: The number of steps taken before, when resuming.
+        select: Which of the model's parameters count as weights, as in `param_groups`.
 
     Attributes:
         steps: The number of steps taken.
@@ -60,6 +63,7 @@ class Monitor:
         every: int = 50,
         histograms: bool = False,
         start_step: int = 0,
+        select: Literal["matrices", "layers"] = "matrices",
     ) -> None:
         optimizer = unwrapped(optimizer)
         if not isinstance(optimizer, Optimizer):
@@ -69,7 +73,9 @@ class Monitor:
         self.every = checks.integer("every", every, minimum=1)
         self.steps = self._start = checks.integer("start_step", start_step, minimum=0)
         self.histograms = histograms
-        self._model = model
+        self._model, self._select = model, checks.choice("select", select, ("matrices", "layers"))
+        if reason := ignores_prox(optimizer):
+            warnings.warn(reason, stacklevel=2)
         self._warned = False
         self._was_watched: bool | None = None  # what to put back, while the monitor has set `watch`
 
@@ -115,17 +121,18 @@ class Monitor:
         if due:
             with torch.no_grad():
                 self._record_parameters(self._named_parameters(optimizer))
+            self._record_weights()
             self._record_optimizer(optimizer)
             if self.writer is not None:
                 self.writer.flush()
 
     def _named_parameters(self, optimizer: Optimizer) -> dict[str, Tensor]:
-        names = {} if self._model is None else {param: name for name, param in self._model.named_parameters()}
+        known = {} if self._model is None else {param: name for name, param in self._model.named_parameters()}
         named = {}
         for g, group in enumerate(optimizer.param_groups):
             for i, param in enumerate(group["params"]):
                 given = group["param_names"][i] if "param_names" in group else f"group{g}.param{i}"
-                named[names.get(param, given).replace("_orig_mod.", "")] = param
+                named[known.get(param, given).replace("_orig_mod.", "")] = param
         return {name: param for name, param in named.items() if param.numel()}
 
     def _record_parameters(self, params: dict[str, Tensor]) -> None:
@@ -139,18 +146,22 @@ class Monitor:
             elif self.histograms and zeros[name] < param.numel():
                 whole = shards.gather(shard, param)
                 if self.writer is not None:  # the zeros would dwarf everything else
-                    values = whole[whole != 0].double().clamp_(-_LAST_BUCKET, _LAST_BUCKET)
+                    values = widen(whole[whole != 0]).clamp_(-_LAST_BUCKET, _LAST_BUCKET)
                     self.writer.add_histogram(f"values_nonzero/{name}", values, self.steps)
         if params:
             self._write({"overview/sparsity": sum(zeros.values()) / sum(p.numel() for p in params.values())})
         self._write({f"sparsity_by_layer/{name}": zeros[name] / p.numel() for name, p in params.items()})
         if broken and not self._warned:
             self._warned = True
-            where = ", ".join(broken[:3]) + (f" and {len(broken) - 3} more" if len(broken) > 3 else "")
+            where = names.listed(broken, most=3)
             message = (
                 f"the run is non-finite at step {self.steps}: NaN or infinity in {where}. Try a smaller step."
             )
             warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+    def _record_weights(self) -> None:
+        if self._model is not None and not shards.are_flattened(list(self._model.parameters())):
+            self._write({"overview/sparsity_of_weights": weight_sparsity(self._model, self._select)})
 
     def _record_optimizer(self, optimizer: Optimizer) -> None:
         for g, group in enumerate(optimizer.param_groups):

@@ -1,4 +1,4 @@
-// Zeroes all but the k largest magnitudes of a list of tensors. NaN is never zeroed.
+// Zeroes all but the k largest magnitudes of a list of tensors, each of which may have a floor. NaN is never zeroed.
 #include <torch/csrc/stable/library.h>
 
 #include "cpu/select.h"
@@ -28,8 +28,19 @@ void break_ties(const std::vector<View>& views, Key<T> key, int64_t places) {
   }
 }
 
+// Counts the keys above a cut, but gives up once there are enough.
 template <class T>
-void keep_largest_as(const std::vector<View>& views, int64_t k) {
+VECTORIZED int64_t count_above(const T* data, int64_t size, Key<T> cut, int64_t enough) {
+  int64_t count = 0;
+  for (int64_t first = 0; first < size && count < enough; first += 1024) {
+    for (int64_t i = first, end = std::min(first + 1024, size); i < end; ++i) count += key_of(data[i]) > cut;
+  }
+  return count;
+}
+
+// A tensor that the cut leaves short of its floor is ranked alone, and the others again with what is left.
+template <class T>
+void keep_largest_as(const std::vector<View>& views, int64_t k, const std::vector<int64_t>& floors) {
   std::vector<Span<T>> spans;
   int64_t total = 0;
   for (const View& view : views) {
@@ -39,6 +50,26 @@ void keep_largest_as(const std::vector<View>& views, int64_t k) {
   if (k >= total) return;
   const Key<T> first_nan = key_of(std::numeric_limits<T>::infinity()) + 1;
   const Cut<T> cut = k == 0 ? Cut<T>{first_nan, 0, 0} : kth_largest(spans, total, k);
+
+  std::vector<View> others;
+  std::vector<int64_t> their_floors;
+  int64_t places = k - cut.above;  // for the ties, which go to the first tensors
+  for (size_t t = 0; t < floors.size(); ++t) {
+    const auto count = [&](Key<T> key, int64_t enough) { return count_above(spans[t].data, spans[t].size, key, enough); };
+    int64_t kept = count(cut.key, floors[t]);
+    if (kept < floors[t] || cut.tied > 1) {
+      const int64_t above = count(cut.key, total), tied = std::min(places, count(cut.key - 1, total) - above);
+      kept = above + tied, places -= tied;
+    }
+    if (kept < floors[t]) {
+      keep_largest_as<T>({views[t]}, floors[t], {});
+      k -= floors[t];
+    } else {
+      others.push_back(views[t]), their_floors.push_back(floors[t]);
+    }
+  }
+  if (others.size() < floors.size()) return keep_largest_as<T>(others, k, their_floors);
+
   parallel_spans(spans, [&](size_t s, int64_t begin, int64_t end) {
     zero_below(spans[s].data + begin, end - begin, std::min(cut.key, first_nan));
   });
@@ -47,8 +78,13 @@ void keep_largest_as(const std::vector<View>& views, int64_t k) {
   }
 }
 
-void keep_largest(std::vector<Tensor> tensors, int64_t k) {
+void keep_largest(std::vector<Tensor> tensors, int64_t k, std::vector<int64_t> floors) {
   if (k < 0) refuse("k must be 0 or more, got ", k);
+  if (!floors.empty() && floors.size() != tensors.size()) refuse("expected a floor for each tensor, or none");
+  int64_t spare = k;
+  for (size_t t = 0; t < floors.size(); spare -= floors[t++]) {
+    if (floors[t] < 0 || floors[t] > std::min(spare, tensors[t].numel())) refuse("the floors do not fit the tensors and k");
+  }
   if (tensors.empty()) return;
   const Format format = format_of(tensors[0]);
   if (format != Format::kFloat32 && format != Format::kFloat64) refuse("the dtype must be float32 or float64");
@@ -59,14 +95,14 @@ void keep_largest(std::vector<Tensor> tensors, int64_t k) {
     if (!tensor.is_cpu() || view.format != format) refuse("the tensors differ in device or dtype");
     views.push_back(view.is_dense() ? view : staging.contiguous(tensor, "a tensor", true));
   }
-  format == Format::kFloat32 ? keep_largest_as<float>(views, k) : keep_largest_as<double>(views, k);
+  format == Format::kFloat32 ? keep_largest_as<float>(views, k, floors) : keep_largest_as<double>(views, k, floors);
   staging.write_back();
 }
 
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(torch_splitting, m) {
-  m.def("keep_largest(Tensor(a!)[] tensors, int k) -> ()");
+  m.def("keep_largest(Tensor(a!)[] tensors, int k, int[] floors=[]) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torch_splitting, CPU, m) {

@@ -89,3 +89,21 @@ def test_a_malformed_file_gets_one_line(content, message, tmp_path):
 def test_a_test_file_with_other_labels_is_refused(tmp_path):
     with pytest.raises(SystemExit, match="has the label 0"):
         example.read([write(tmp_path, TEXT), write(tmp_path, "0 1:1", "test")])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_files_with_different_bases_line_up_and_it_says_so(order, tmp_path, capsys):
+    from_zero = re.sub(r"(\d):", lambda match: f"{int(match[1]) - 1}:", TEXT)
+    paths = [write(tmp_path, TEXT * 3), write(tmp_path, from_zero * 3, "test")][::order]
+    for X, _ in example.read(paths):
+        np.testing.assert_array_equal(X.toarray(), MATRIX * 3)
+    assert "train does not, and is read as counting from 1" in capsys.readouterr().err
+
+
+def test_a_short_file_that_may_just_lack_the_first_column_is_announced_or_given_its_base(tmp_path, capsys):
+    paths = [write(tmp_path, "1 0:1 1:2\n2 1:1"), write(tmp_path, "2 1:7", "test")]
+    assert example.read(paths)[1][0].toarray().tolist() == [[0, 7]]
+    assert "--bases" in capsys.readouterr().err
+    assert example.read(paths, [0, 1])[1][0].toarray().tolist() == [[7, 0]]
+    with pytest.raises(SystemExit, match="train has the index 0"):
+        example.main([*map(str, paths), "--bases", "1", "1"])

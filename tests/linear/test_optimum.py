@@ -146,7 +146,8 @@ def test_heavy_tails_meet_the_optimality_conditions(backend):
 def test_one_separable_class_without_a_penalty_reaches_the_infimum(backend):
     X, y = problem()
     far = np.column_stack([np.vstack([X, X[:20]]), np.arange(220) >= 200])
-    model = SparseLogisticRegression(0, 0).fit(far, np.append(y, [2] * 20))
+    with pytest.warns(ConvergenceWarning, match="quasi-separation"):
+        model = SparseLogisticRegression(0, 0).fit(far, np.append(y, [2] * 20))
     assert model.objective_ == pytest.approx(optimum(X, y, 0, 0) * 200 / 220, rel=1e-6)
 
 

@@ -123,6 +123,12 @@ CASES = [
     Case(ts.RankLimit(2, flatten=True), distance=beyond_rank(2)),
     Case(ts.TopK(5), distance=at_most(5)),
     Case(ts.TopK(sparsity=0.75, scope="group"), distance=at_most(3)),
+    Case(ts.TopK(5, floor=0.1), distance=at_most(5)),
+    Case(
+        ts.NonzeroSlices(ts.NMSparsity(1, 4), [(1,)]),
+        distance=over_supports(lambda p: (p.sum(2) == 1).all(1)),
+        any_shape=False,
+    ),
     Case(ts.NMSparsity(2, 4), distance=over_supports(lambda p: (p.sum(2) <= 2).all(1))),
     Case(ts.NMSparsity(1, 3, dim=0), distance=over_supports(lambda p: (p.sum(1) <= 1).all(1))),
     Case(ts.GroupTopK(2), distance=over_supports(lambda p: p.any(2).sum(1) <= 2)),

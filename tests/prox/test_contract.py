@@ -95,7 +95,7 @@ def test_nonconvex_prox_is_the_global_minimiser(case, step):
 @over(lambda case: case.distance)
 def test_nonconvex_projection_is_nearest_even_under_ties(case):
     for x in (draw(), draw(), draw().round(), draw().sign(), torch.ones(SHAPE, dtype=torch.float64)):
-        z = case.operator.project(x)
+        z = case.operator.project(x) if is_set(case) else case.operator.prox(x, 1.0)
         assert penalty(case, z) == 0
         assert (z - x).square().sum().item() == pytest.approx(case.distance(x.numpy()), abs=1e-9)
 

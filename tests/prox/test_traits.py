@@ -21,8 +21,8 @@ class DeclaredPositive(Positive):
 class Half(ts.Set):
     joint = axis_aligned = True
 
-    def budget(self, total):
-        return total - round(total / 2)
+    def magnitude_selection(self, sizes):
+        return ts.Selection(sum(sizes) - round(sum(sizes) / 2))
 
     def project(self, x):
         pytest.fail("the optimizer selects by itself")

@@ -1,8 +1,9 @@
 import itertools
+import warnings
 
 import pytest
 import torch
-from torch.optim.lr_scheduler import ChainedScheduler, CosineAnnealingLR, LambdaLR
+from torch.optim.lr_scheduler import ChainedScheduler, CosineAnnealingLR, LambdaLR, LinearLR, SequentialLR
 from torch.testing import assert_close
 
 import torch_splitting as ts
@@ -177,3 +178,90 @@ def test_rising_momentum_lets_l1_settle_on_zeros(method, lr):
         return model.weight[0, 1:].count_nonzero()
 
     assert irrelevant_nonzeros(True) < irrelevant_nonzeros(False) / 2
+
+
+OURS = {
+    "ramp": lambda optimizer, **options: ts.SparsityScheduler(optimizer, 6, **options),
+    "momentum": ts.MomentumScheduler,
+    "decay": ts.WeightDecayScheduler,
+}
+
+
+@pytest.mark.parametrize("first", [lambda optimizer: LinearLR(optimizer, 0.1), ts.MomentumScheduler])
+@pytest.mark.parametrize("saved_at", [1, 3, 5])
+def test_a_ramp_takes_its_turn_in_a_sequence_and_resumes(first, saved_at):
+    def parts():
+        model, optimizer = start(ts.TopK(sparsity=0.8, scope="group"))
+        return (
+            model,
+            optimizer,
+            SequentialLR(optimizer, [first(optimizer), ts.SparsityScheduler(optimizer, 5, power=1)], [3]),
+        )
+
+    run, counts = parts(), []
+    for step in range(9):
+        if step == saved_at:
+            saved, run = through_a_file([part.state_dict() for part in run]), parts()
+            for part, state in zip(run, saved, strict=True):
+                part.load_state_dict(state)
+        with warnings.catch_warnings(action="error"):
+            train(*run[:2], [step], run[2:])
+        counts.append(sum(nonzeros(run[0])))
+    assert counts == [210, 210, 210, 210, 168, 126, 84, 42, 42]
+
+
+@pytest.mark.parametrize("name", OURS)
+def test_last_epoch_resumes_from_the_optimizer_alone(name):
+    def settings(optimizer):
+        return [optimizer.param_groups[0][key] for key in ("prox", "momentum", "weight_decay")]
+
+    model, optimizer = start(ts.TopK(sparsity=0.9))
+    optimizer.param_groups[0]["weight_decay"] = 0.1
+    train(model, optimizer, range(3), [CosineAnnealingLR(optimizer, 9), scheduler := OURS[name](optimizer)])
+    _, loaded = start(ts.TopK(sparsity=0.9))
+    loaded.load_state_dict(through_a_file(optimizer.state_dict()))
+    resumed = OURS[name](loaded, last_epoch=2)
+    assert (resumed.last_epoch, settings(loaded)) == (3, settings(optimizer))
+    assert resumed.get_lr() == resumed.get_last_lr() == scheduler.get_last_lr()
+
+
+@pytest.mark.parametrize("prox", [ts.TopK(sparsity=0.9, scope="group"), ts.TopK(21, scope="group")], ids=repr)
+@pytest.mark.parametrize("initial", ["model", 0.5])
+def test_a_ramp_can_start_from_the_sparsity_of_the_model(prox, initial):
+    model, optimizer = start(prox)
+    ts.TopK(105, scope="group").project_group_([model[0].weight.data, model[2].weight.data])
+    scheduler, counts = ts.SparsityScheduler(optimizer, 5, power=1, initial=initial), []
+    for step in range(6):
+        train(model, optimizer, [step], [scheduler])
+        counts.append(sum(nonzeros(model)))
+        saved = through_a_file(scheduler.state_dict())
+        scheduler = ts.SparsityScheduler(optimizer, 99, initial=initial)
+        scheduler.load_state_dict(saved)
+    assert counts == [105, 84, 63, 42, 21, 21]
+
+
+def test_a_ramp_of_channels_starts_from_the_dead_ones():
+    model = network()
+    model[0].weight.data[:4] = model[0].bias.data[:4] = 0
+    optimizer = ts.SDR(ts.channel_groups(model, ts.GroupTopK(2)))
+    ts.SparsityScheduler(optimizer, 5, initial="model")
+    assert optimizer.param_groups[0]["prox"].inner.k == 6
+
+
+def test_an_optimizer_that_ignores_the_prox_is_refused(tmp_path):
+    _, optimizer = start(ts.TopK(sparsity=0.9), torch.optim.AdamW)
+    with pytest.raises(TypeError, match="AdamW ignores prox=TopK"):
+        ts.SparsityScheduler(optimizer, 5)
+    with pytest.warns(UserWarning, match="AdamW ignores prox=TopK"):
+        ts.Monitor(optimizer, tmp_path).close()
+
+
+@pytest.mark.parametrize(("period", "warnings_due"), [(1, 0), (8, 1), (1000, 1)])
+def test_a_ramp_that_falls_behind_is_reported_once(period, warnings_due):
+    model, optimizer = start(ts.TopK(sparsity=0.5))
+    ts.SparsityScheduler(optimizer, 3)  # replaced at once, and so not missed
+    scheduler = ts.SparsityScheduler(optimizer, 10)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for step in range(1, 40):
+            train(model, optimizer, [step], [scheduler] * (step % period == 0))
+    assert ["ahead of its SparsityScheduler" in str(w.message) for w in caught] == [True] * warnings_due

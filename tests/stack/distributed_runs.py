@@ -11,7 +11,8 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor
 
 import torch_splitting as ts
@@ -31,6 +32,7 @@ RUNS = {
         m.parameters(), 0.02, GLOBAL, precondition=True, feedback=0.99, regrowth=0.5
     ),
     "global top-k, ADMM": lambda m: ts.InertialADMM(m.parameters(), 0.2, GLOBAL),
+    "floor": lambda m: ts.SDR(m.parameters(), 0.2, ts.TopK(12, scope="group", floor=0.3)),
     "nuclear": lambda m: ts.SDR(ts.param_groups(m, ts.Nuclear(0.1)), 0.2),
     "weighted": lambda m: ts.SDR([m[0].weight], 0.2, ts.WeightedL1(torch.arange(20.0).view(5, 4) / 200)),
     "function": lambda m: ts.SDR(m.parameters(), 0.2, lambda x, step: x / max(1.0, x.norm())),
@@ -85,6 +87,37 @@ def monitored(model, folder, rows=slice(None)):
         train(model, optimizer, range(2), rows)
 
 
+PARTIAL = {  # for the wrappers that hand over a part of each group
+    "L1": {"gamma": 0.2, "prox": ts.L1(0.05)},
+    "rows": {"gamma": 0.2, "prox": ts.GroupLasso(0.3)},
+    "top-k": {"gamma": 0.2, "prox": ts.TopK(3)},
+    "global top-k": {"gamma": 0.2, "prox": GLOBAL},
+    "tied": {"gamma": 0.2, "prox": ts.Tied(ts.GroupLasso(0.1))},
+    "adaptive": {"lr": 0.2, "adaptive": True},
+}
+
+
+def under_a_scheduler(name, wrapper=None):
+    """Return the outputs after some steps on the same batches in each process, or else the refusal."""
+    model, kind = network(), ts.InertialADMM if name == "adaptive" else ts.SDR
+    if wrapper == "FSDP1":
+        model = FullyShardedDataParallel(model, device_id=torch.device("cpu"), use_orig_params=True)
+    params = list(model.parameters())[: 2 if name == "tied" else 4]
+    try:
+        arguments = (params, kind) if wrapper == "ZeRO" else (params,)
+        optimizer = (ZeroRedundancyOptimizer if wrapper == "ZeRO" else kind)(*arguments, **PARTIAL[name])
+    except ValueError as error:
+        return str(error)
+    schedulers = [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)]
+    schedulers += [ts.SparsityScheduler(optimizer, 3)] if "top-k" in name else []
+    for x in torch.randn(5, 8, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0)):
+        model.zero_grad()
+        (model(x) - x[:, :1]).square().mean().backward()
+        for stepper in (optimizer, *schedulers):
+            stepper.step()
+    return model(x).detach()
+
+
 def load(model, optimizer, folder):
     state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
     dcp.load(state, checkpoint_id=folder)
@@ -105,6 +138,8 @@ def main(rank, folder):
         state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
         dcp.save(state, checkpoint_id=folder / wrapper / name)
 
+    for wrapper, name in itertools.product(("FSDP1", "ZeRO"), PARTIAL):
+        results[wrapper, name] = under_a_scheduler(name, wrapper)
     for k in (0, 3, 19, 27, 40):
         results["ties", k] = tied_top_k(fully_shard(network(), mesh=mesh), k)
     results["bfloat16"] = in_bfloat16(fully_shard(network().bfloat16(), mesh=mesh))

@@ -76,6 +76,18 @@ def test_ties_break_as_in_one_process(results, k):
     assert sum(map(torch.count_nonzero, results[1]["ties", k])) == min(k, 31)
 
 
+@pytest.mark.parametrize("wrapper", ["FSDP1", "ZeRO"])
+@pytest.mark.parametrize("name", runs.PARTIAL)
+def test_a_part_of_a_group_gives_the_result_of_one_process_or_is_refused_by_name(results, wrapper, name):
+    for result in results:
+        if name == "L1" or (wrapper == "ZeRO" and name in ("rows", "top-k")):
+            assert_same(result[wrapper, name], runs.under_a_scheduler(name))
+        else:
+            assert {"FSDP1": "FullyShardedDataParallel", "ZeRO": "ZeroRedundancy"}[wrapper] in result[
+                wrapper, name
+            ]
+
+
 def test_16_bit_shards_are_compensated(results):
     assert_same(results[1]["bfloat16"], runs.in_bfloat16(runs.network().bfloat16()))
 

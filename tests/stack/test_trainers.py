@@ -95,6 +95,49 @@ def test_lightning(name, tmp_path):
     assert sorted(scalars(tmp_path)["sparsity_by_layer/model.0.weight"]) == [1, 8, 16, 17, 24, 32]
 
 
+def test_hugging_faces_trainer_ramps_and_resumes(tmp_path):
+    import transformers
+
+    def fit(folder, resume=None):
+        torch.manual_seed(0)
+        sizes = {"n_embd": 8, "n_layer": 1, "n_head": 2, "n_positions": 8, "vocab_size": 20}
+        model = transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes, bos_token_id=0, eos_token_id=0))
+        data = [{"input_ids": row, "labels": row} for row in torch.randint(20, (32, 8))]
+        optimizer = ts.SDR(ts.param_groups(model, HALF, select="layers"), gamma=0.1)
+        decay = transformers.get_cosine_schedule_with_warmup(optimizer, 2, 12)
+        schedule = torch.optim.lr_scheduler.ChainedScheduler([decay, ts.SparsityScheduler(optimizer, 10)])
+        quiet = {"use_cpu": True, "report_to": [], "disable_tqdm": True, "per_device_train_batch_size": 4}
+        arguments = transformers.TrainingArguments(
+            folder, max_steps=12, save_steps=5, gradient_accumulation_steps=2, **quiet
+        )
+        transformers.Trainer(model, arguments, train_dataset=data, optimizers=(optimizer, schedule)).train(
+            resume
+        )
+        return model
+
+    whole = fit(tmp_path / "whole")
+    assert ts.sparsity_report(whole, select="layers").total.sparsity == 0.5
+    assert_identical(
+        fit(tmp_path / "resumed", str(tmp_path / "whole" / "checkpoint-5")).state_dict(), whole.state_dict()
+    )
+
+
+def test_accelerates_accumulation_does_not_stall_the_ramp():
+    from accelerate import Accelerator
+
+    accelerator, (model, loader) = Accelerator(cpu=True, gradient_accumulation_steps=4), problem()
+    optimizer = OPTIMIZERS["SDR"](model)
+    model, optimizer = accelerator.prepare(model, optimizer)
+    ramp = accelerator.prepare(ts.SparsityScheduler(optimizer, 4))
+    for x, y in [*loader] * 2:
+        with accelerator.accumulate(model):
+            accelerator.backward(loss_of(model, x, y))
+            optimizer.step()
+            ramp.step()
+            optimizer.zero_grad()
+    assert ts.sparsity_report(model).total.sparsity == 0.5
+
+
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_accelerate(name, tmp_path):
     from accelerate import Accelerator

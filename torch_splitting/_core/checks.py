@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_splitting._core.numerics import widen
+
 T = TypeVar("T")
 
 
@@ -71,6 +73,11 @@ def choice(name: str, value: Any, options: Collection[T]) -> T:
     raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return True or False."""
+    return choice(name, value, (False, True))
+
+
 def floating(name: str, value: Any) -> Tensor:
     """Return a real floating-point tensor as it is."""
     if not isinstance(value, Tensor):
@@ -88,7 +95,7 @@ def tensor_copy(name: str, value: Any, *, allow_infinite: bool = False) -> Tenso
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be a tensor of real numbers, got {value!r}") from error
     if not (tensor.is_floating_point() or tensor.is_complex()):
-        tensor = tensor.double()
+        tensor = widen(tensor)
     bad = floating(name, tensor).isnan() if allow_infinite else ~floating(name, tensor).isfinite()
     if bad.any():
         raise ValueError(f"{name} must not contain {tensor[bad][0].item()}")

@@ -20,6 +20,8 @@ class FlatParameters:
                 raise ValueError(f"parameter {name} is not initialised: run the model on a batch first")
             if shards.is_sharded(checks.floating(f"parameter {name}", param)):
                 raise TypeError(f"parameter {name} is a DTensor: {user} works under DDP, but not under FSDP")
+        if shards.are_flattened(list(named.values())):
+            raise TypeError(f"{user} works under DDP, but not on the flat pieces of FullyShardedDataParallel")
         self.names, self.params = list(named), list(named.values())
         self.shapes = [list(param.shape) for param in self.params]
         self._sizes = [param.numel() for param in self.params]

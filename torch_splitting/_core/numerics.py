@@ -5,15 +5,22 @@ import math
 import torch
 from torch import Tensor
 
+WITHOUT_FLOAT64 = ("mps",)
+
 
 def precise(x: Tensor) -> Tensor:
     """Return `x` in float32 at least."""
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
+def widest(device: torch.device) -> torch.dtype:
+    """Return the widest floating-point type that a device has."""
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
+
+
 def widen(x: Tensor) -> Tensor:
     """Return `x` in the widest floating-point type of its device."""
-    return x.to(torch.float32 if x.is_mps else torch.float64)
+    return x.to(widest(x.device))
 
 
 def is_number(coefficient: float | Tensor, value: float) -> bool:

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_splitting._core.numerics import widest
+
 
 def _dtensor_module() -> Any:
     # Importing it is slow, and no DTensor can exist before someone else has.
@@ -17,6 +19,12 @@ def is_sharded(tensor: Any) -> bool:
     """Whether this is a DTensor."""
     module = _dtensor_module()
     return module is not None and isinstance(tensor, module.DTensor)
+
+
+def are_flattened(params: Sequence[Tensor]) -> bool:
+    """Whether FSDP1 has made flat pieces of these. If it does not shard, it leaves them their shapes."""
+    dims = {param.dim() for param in params if getattr(param, "_fsdp_flattened", False)}
+    return dims == {1}
 
 
 def local(tensor: Any, like: Any = None) -> Tensor:
@@ -87,6 +95,6 @@ def in_process_group() -> bool:
 
 def mean_over_processes(values: list[float], device: torch.device) -> list[float]:
     """Return the mean of each value over the default process group."""
-    total = torch.tensor(values, dtype=torch.float64, device=device)
+    total = torch.tensor(values, dtype=widest(device), device=device)
     torch.distributed.all_reduce(total)
     return (total / torch.distributed.get_world_size()).tolist()

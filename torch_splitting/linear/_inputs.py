@@ -1,5 +1,7 @@
 """Turns what users pass into NumPy and SciPy, and refuses what would crash compiled code."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,8 @@ from numpy import ndarray
 from scipy import sparse
 from sklearn.utils import check_array
 from torch import Tensor
+
+from torch_splitting._core.frames import refused_column
 
 
 def from_torch(value: Any) -> Any:
@@ -86,6 +90,22 @@ def as_matrix(X: Any) -> Any:
         X = X.copy()
         X.sum_duplicates()
     return X
+
+
+@contextmanager
+def naming_columns(X: Any) -> Iterator[None]:
+    """If X is refused inside, add the column to blame to the message."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        column = refused_column(
+            X, lambda values: "is too large" if (np.abs(values, dtype=float) > 1e100).any() else None
+        )
+        if column is None:
+            raise
+        raise (ValueError if isinstance(error, ValueError) else TypeError)(
+            f"In X, {column}. {error}"
+        ) from error
 
 
 def as_sample_weights(sample_weight: Any, rows: int) -> ndarray:

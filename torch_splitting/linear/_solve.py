@@ -9,6 +9,7 @@ from numpy import ndarray
 from torch_splitting.linear._newton import OBJECTIVE_NOISE, Newton
 from torch_splitting.linear._problem import Fit, Problem
 from torch_splitting.linear._saga import Passes, kernels_for
+from torch_splitting.linear._separation import runaway_direction
 
 FIRST_PASSES = 5
 PATIENCE = 40  # Newton steps take over if the passes look like needing more than this many more
@@ -24,12 +25,14 @@ class Solver:
         point: The best point so far.
         passes: How many stochastic passes were made.
         newton_steps: How many Newton steps were taken.
+        runaway: If the status is "unbounded", the direction in which the weights would grow for ever.
     """
 
     def __init__(self, problem: Problem, start: ndarray | None, tol: float, max_iter: int) -> None:
         self.problem, self.tol, self.max_iter = problem, tol, max_iter
         self.passes = self.newton_steps = 0
         self.point = problem.data.null_point()
+        self.runaway: ndarray | None = None
         self._warm = False
         if start is not None:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -45,7 +48,9 @@ class Solver:
         """An upper bound on (objective − optimum)/optimum."""
         return max(0.0, self.point.objective / self._bound - 1) if self._bound > 0 else math.inf
 
-    def run(self, rng: np.random.Generator) -> Literal["converged", "max_iter", "stalled", "separable"]:
+    def run(
+        self, rng: np.random.Generator
+    ) -> Literal["converged", "max_iter", "stalled", "separable", "unbounded"]:
         """Solve, and say why it stopped."""
         self._run_passes(rng)
         if self._bound == 0:
@@ -65,7 +70,9 @@ class Solver:
         if self.problem.design.rows * self.problem.design.features <= SMALL:
             for _ in range(min(POLISH, self._iterations_left())):
                 self._take_step(newton, precise=True)
-        return "converged"
+        if not (self.problem.l1 or self.problem.l2):
+            self.runaway = runaway_direction(self.problem.data, self.point)
+        return "converged" if self.runaway is None else "unbounded"
 
     def _iterations_left(self) -> int:
         return self.max_iter - self.passes - self.newton_steps

@@ -16,9 +16,9 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torch_splitting._core import checks
+from torch_splitting._core import checks, names
 from torch_splitting.linear._design import Design
-from torch_splitting.linear._inputs import as_matrix, as_sample_weights, from_torch
+from torch_splitting.linear._inputs import as_matrix, as_sample_weights, from_torch, naming_columns
 from torch_splitting.linear._problem import Data, Problem
 from torch_splitting.linear._solve import Solver
 
@@ -155,9 +155,8 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: Any) -> ndarray:
         """Return the log-odds of `classes_[1]` for two classes, and samples × classes logits for more."""
         check_is_fitted(self)
-        X = validate_data(
-            self, as_matrix(X), accept_sparse="csr", dtype=[np.float64, np.float32], reset=False
-        )
+        with naming_columns(X := as_matrix(X)):
+            X = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32], reset=False)
         scores = X @ self.coef_.T + self.intercept_
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
@@ -198,6 +197,11 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
                 layer.bias.copy_(torch.tensor(self.intercept_))
         return layer.to(torch.get_default_device() if device is None else device)
 
+    @property
+    def penalty(self) -> str | None:
+        """The kind of penalty, as scikit-learn names it. `SelectFromModel` keeps the nonzeros of "l1"."""
+        return "l1" if self.l1 else "l2" if self.l2 else None
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -223,9 +227,10 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
     def _read(self, X: Any, y: Any, sample_weight: Any) -> Data:
         """Check the parameters and the input, and note its features and classes."""
         self._check_parameters()
-        X, y = validate_data(
-            self, as_matrix(X), from_torch(y), accept_sparse="csr", dtype=[np.float64, np.float32]
-        )
+        with naming_columns(given := as_matrix(X)):
+            X, y = validate_data(
+                self, given, from_torch(y), accept_sparse="csr", dtype=[np.float64, np.float32]
+            )
         check_classification_targets(y)
         weights = as_sample_weights(sample_weight, len(y))
         weights = weights / weights.max()
@@ -244,7 +249,8 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
             found = f"only one class, {classes.tolist()[0]!r}," if len(classes) else "no class"
             raise ValueError(f"y has {found} with any weight; at least two classes are needed")
         self.classes_ = classes
-        return Data(Design(X, bool(self.fit_intercept)), labels, weights / weights.sum())
+        with naming_columns(given):
+            return Data(Design(X, bool(self.fit_intercept)), labels, weights / weights.sum())
 
     def _weights(self, data: Data) -> ndarray:
         return data.design.to_weights(self.coef_, self.intercept_)
@@ -258,7 +264,17 @@ class SparseLogisticRegression(ClassifierMixin, BaseEstimator):
         self.coef_, self.intercept_ = data.design.from_weights(solver.point.weights)
         self.objective_, self.gap_ = solver.point.objective, solver.gap
         self.n_iter_, self.n_passes_ = solver.passes + solver.newton_steps, solver.passes
-        if status != "converged":
+        if solver.runaway is not None:
+            moves = np.abs(solver.runaway).max(axis=1) * np.sqrt(data.mean_squares)
+            shares = data.design.from_weights(moves[:, None])[0][0]
+            known = getattr(self, "feature_names_in_", range(len(shares)))
+            columns = names.listed([f"{known[j]!r}" for j in np.flatnonzero(shares >= shares.max() / 10)])
+            message = (
+                f"some samples are separable from the other classes by column {columns}, so without a "
+                "penalty those weights have no finite estimate (quasi-separation). Set l1 or l2 above 0."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        elif status != "converged":
             warnings.warn(
                 f"{type(self).__name__}(l1={problem.l1:g}, l2={problem.l2:g}) stopped after {self.n_iter_} "
                 f"iterations at a relative duality gap of {self.gap_:.1e}, above tol={solver.tol:g}: "

@@ -18,13 +18,16 @@ from torch_splitting.prox._builtin import from_data, is_builtin, is_data, to_dat
 
 FORMAT_VERSION = 1
 USER_CODE = "user code"
+# Options that the first checkpoints lack, with the value that those stand for. It is not written either,
+# since torch.distributed.checkpoint refuses a checkpoint that lacks a key of the optimizer's own state_dict.
+LATER_OPTIONS = {"maximize": False}
 
 Group = dict[str, Any]
 
 
 def encode_group(group: Group) -> Group:
     """Return a packed group with only tensors and plain data in it."""
-    return {name: _encode(value) for name, value in group.items()}
+    return {k: _encode(v) for k, v in group.items() if k not in LATER_OPTIONS or v != LATER_OPTIONS[k]}
 
 
 def _encode(value: Any) -> Any:
@@ -53,6 +56,7 @@ def decode_group(saved: Group, current: Group, options: Collection[str]) -> Grou
         writer = saved.get("algorithm", "an optimizer outside torch_splitting")
         raise ValueError(f"the checkpoint was written by {writer}, not by {current['algorithm']}")
     check_version(saved)
+    saved = LATER_OPTIONS | saved
     if missing := [name for name in ("params", *options) if name not in saved]:
         raise ValueError(f"a group of the checkpoint lacks {', '.join(missing)}")
     if len(saved["params"]) != len(current["params"]):

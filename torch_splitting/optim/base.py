@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar
 
@@ -15,10 +16,12 @@ from torch.optim.optimizer import (
     _global_optimizer_pre_hooks,
 )
 
-from torch_splitting._core import checks, shards
-from torch_splitting.optim import _checkpoint
+from torch_splitting._core import checks, names, shards
+from torch_splitting._core.numerics import widen
+from torch_splitting.optim import _checkpoint, _foreign, _parts
 from torch_splitting.optim._checkpoint import FORMAT_VERSION, Group
-from torch_splitting.prox import Prox
+from torch_splitting.optim._step.prox_stage import taking_part
+from torch_splitting.prox.base import Prox, fits
 
 Check = Callable[[str, Any], Any]
 Closure = Callable[[], Any]
@@ -44,8 +47,14 @@ class BaseOptimizer(Optimizer):
 
     _option_checks: ClassVar[dict[str, Check]]
     _watched_options: ClassVar[tuple[str, ...]] = ("lr",)
+    _partitioned = False  # whether ZeroRedundancyOptimizer shares the groups among processes
 
-    def __init__(self, params: ParamsT, defaults: Options) -> None:
+    def __init__(self, params: ParamsT, defaults: Options, unknown: Collection[str] = ()) -> None:
+        for name in unknown:
+            advice = _foreign.advice(name, self._option_checks) or f"its options are {', '.join(defaults)}"
+            raise TypeError(f"{type(self).__name__} takes no {name}: {advice}")
+        self._partitioned = (wrapper := _parts.zero_wrapper()) is not None and wrapper.world_size > 1
+        self._told: set[str] = set()
         self.watch = False
         self.residuals: dict[str, float] = {}
         self._options(defaults)
@@ -57,6 +66,12 @@ class BaseOptimizer(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"watch": self.watch, "residuals": self.residuals}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._told = {name for group in self.param_groups for name in group}
+        for holder in (self.defaults, *self.param_groups):
+            holder |= _checkpoint.LATER_OPTIONS | holder
+
     @staticmethod
     def profile_hook_step(func: Any) -> Any:
         """Wrap `step` as torch does, but only while it is observed: that costs as much as a small step."""
@@ -65,6 +80,8 @@ class BaseOptimizer(Optimizer):
         @functools.wraps(func)
         def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
             traced = torch.compiler.is_compiling() or torch.autograd._profiler_enabled()
+            if not torch.compiler.is_compiling() and torch.cuda.is_initialized():
+                _refuse_capture(self)
             hooked = traced or self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
             direct = not (hooked or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
             return (func if direct else observed)(self, *args, **kwargs)
@@ -145,7 +162,7 @@ class BaseOptimizer(Optimizer):
         total = 0.0
         for group in self.param_groups:
             if (operator := self._operator(self._options(group))) is not None:
-                total += _value(operator, group["params"])
+                total += _value(operator, taking_part(operator, group["params"], self.state.__contains__))
         return total
 
     def hyperparameters(self, group: Group) -> dict[str, float]:
@@ -171,8 +188,26 @@ class BaseOptimizer(Optimizer):
 
     def _check_group(self, group: Group) -> None:
         """Refuse a group that is being added or loaded."""
-        if (operator := self._operator(self._options(group))) is not None:
-            operator.check_group(group["params"])
+        options = self._options(group)
+        self._check_edits(group, group, options)
+        if (operator := self._operator(options)) is not None:
+            _check_fit(operator, group)
+
+    def _check_edits(self, group: Group, edits: Collection[str], options: Options) -> None:
+        """Warn of entries that this optimizer would ignore, and refuse what a wrapper would spoil."""
+        for name in [name for name in edits if name not in self._option_checks and name not in self._told]:
+            if _is_set(value := group.get(name)):
+                if advice := _foreign.advice(str(name), self._option_checks):
+                    warnings.warn(f"{type(self).__name__} ignores {name}={value!r}: {advice}", stacklevel=1)
+                self._told.add(name)
+        operator = self._operator(options)
+        per_tensor = None if operator is None or operator.elementwise else type(operator).__name__
+        per_group = self._couples_group(options) or (per_tensor if operator and operator.joint else None)
+        _parts.check_whole(group["params"], self._partitioned, per_tensor, per_group)
+
+    def _couples_group(self, options: Options) -> str | None:
+        """Name the option, if any, by which a step depends on a sum over the whole group."""
+        return None
 
     def _required_state(self, options: Options) -> Collection[str]:
         """Return the state that a parameter must have in a checkpoint, if it has any."""
@@ -192,6 +227,39 @@ def unwrapped(optimizer: Any) -> Any:
     return unwrapped(inner) if isinstance(inner, Optimizer) else optimizer
 
 
+def ignores_prox(optimizer: Any) -> str | None:
+    """Say so if an optimizer, or the one that it wraps, holds a prox that it does not apply."""
+    for group in optimizer.param_groups:
+        ours = group.get("algorithm", "FrankWolfe") != "FrankWolfe"  # under ZeRO, only the groups tell
+        if group.get("prox") is not None and not (ours or "prox" in unwrapped(optimizer).defaults):
+            kind = type(unwrapped(optimizer)).__name__
+            return f"{kind} ignores prox={group['prox']!r}, so nothing would be pruned: use SDR or ProxSGD"
+    return None
+
+
+def _refuse_capture(optimizer: Optimizer) -> None:
+    if torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            f"a CUDA graph cannot capture {type(optimizer).__name__}.step(), whose step size and counters "
+            "it would freeze: capture the forward and backward passes alone"
+        )
+
+
+def _is_set(value: Any) -> bool:
+    return value is not None and not (isinstance(value, int | float) and value == 0)
+
+
+def _check_fit(operator: Prox, group: Group) -> None:
+    """Refuse a group that does not fit its operator, and name the tensor to blame."""
+    try:
+        operator.check_group(group["params"])
+    except ValueError as error:
+        if not (unfit := [param for param in group["params"] if not fits(operator, param)]):
+            raise
+        advice = "give the operator to param_groups(select='layers'), or use its exclude"
+        raise ValueError(f"{error}. It does not fit {names.of(unfit, group)}: {advice}") from error
+
+
 def _check_param(param: Tensor) -> None:
     if checks.floating("params", param).dtype.itemsize < 2:
         raise TypeError(f"params must have at least 16 bits, got dtype {param.dtype}")
@@ -207,7 +275,7 @@ def _value(operator: Prox, params: list[Tensor]) -> float:
     if not any(map(shards.is_sharded, params)):
         return float(operator.value_group(params))
     if operator.separable:
-        return float(shards.total([operator.value(shards.local(p)).double() for p in params], params))
+        return float(shards.total([widen(operator.value(shards.local(p))) for p in params], params))
     pieces = [params] if operator.joint else [[param] for param in params]
     wholes = ([shards.whole(p) for p in piece] for piece in pieces)
     return math.fsum(float(operator.value_group(whole)) for whole in wholes)

@@ -18,6 +18,7 @@ from torch_splitting.optim._step.precision import COMPENSATION
 from torch_splitting.optim._step.rule import flush
 from torch_splitting.optim.base import BaseOptimizer, Check, Closure, Options, step_size
 from torch_splitting.optim.step_rules import STEP_RULES, backtrack, check_armijo, rule_step
+from torch_splitting.prox._builtin import sheltered
 from torch_splitting.prox.base import Set
 
 AVERAGE = "gradient_average"
@@ -92,6 +93,7 @@ class FrankWolfe(BaseOptimizer):
         sufficient_decrease: Armijo's δ.
         distributed: Whether the search averages the loss over the processes of `torch.distributed`, if
             there are several, so that they all accept the same step.
+        maximize: Whether to maximise the loss. The regularizer is still minimised.
 
     Reference:
         Yu and Wang, 2020, doi:10.12677/aam.2020.99192.
@@ -113,10 +115,11 @@ class FrankWolfe(BaseOptimizer):
         "constraint": _constraint,
         "step_rule": lambda name, value: checks.choice(name, value, STEP_RULES),
         "momentum": _momentum,
+        "maximize": checks.flag,
         "lipschitz": checks.positive,
         "shrink": checks.real,
         "sufficient_decrease": checks.real,
-        "distributed": lambda name, value: checks.choice(name, value, (True, False)),
+        "distributed": checks.flag,
         "iteration": lambda name, value: checks.integer(name, value, minimum=0),
     }
     _watched_options = ("lr", "step_size")
@@ -133,6 +136,8 @@ class FrankWolfe(BaseOptimizer):
         shrink: float = 0.5,
         sufficient_decrease: float = 0.1,
         distributed: bool = True,
+        maximize: bool = False,
+        **unknown: Any,
     ) -> None:
         if step_rule == "constant" and lr is None:
             raise ValueError("step_rule='constant' needs lr, the constant, got lr=None")
@@ -141,12 +146,20 @@ class FrankWolfe(BaseOptimizer):
         defaults: Options = {"lr": 1.0 if lr is None else lr, "constraint": constraint, "momentum": momentum}
         defaults |= {"step_rule": step_rule, "lipschitz": lipschitz, "iteration": 0, "step_size": 0.0}
         defaults |= {"shrink": shrink, "sufficient_decrease": sufficient_decrease, "distributed": distributed}
-        super().__init__(params, defaults)
+        super().__init__(params, defaults | {"maximize": maximize}, unknown)
         self._inside: dict[Tensor, Set] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._inside = {}
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group. A `prox` of None or a bounded set, as `param_groups` gives, is its constraint."""
+        if isinstance(param_group, dict) and "prox" in param_group and "constraint" not in param_group:
+            prox = param_group["prox"]
+            if prox is None or (isinstance(prox, Set) and prox.bounded):
+                param_group["constraint"], param_group["prox"] = prox, None
+        super().add_param_group(param_group)
 
     @torch._disable_dynamo
     @torch.no_grad()
@@ -156,6 +169,10 @@ class FrankWolfe(BaseOptimizer):
         searching = [i for i, o in enumerate(groups) if o["step_rule"] == "armijo" and o["lr"] > 0]
         if searching and closure is None:
             raise TypeError("step_rule='armijo' needs step(closure), to evaluate the loss along the line")
+        if len({groups[i]["maximize"] for i in searching}) > 1:
+            raise ValueError(
+                "the groups with step_rule='armijo' share one search, and must agree on maximize"
+            )
         rewind = rewinder(p for g in self.param_groups for p in g["params"]) if searching else None
         loss = self._evaluate(closure)
         if self._enter(groups):
@@ -208,6 +225,9 @@ class FrankWolfe(BaseOptimizer):
     def _operator(self, options: Options) -> Set | None:
         return options["constraint"]
 
+    def _couples_group(self, options: Options) -> str | None:
+        return f"step_rule={options['step_rule']!r}" if options["step_rule"] in ("short", "armijo") else None
+
     def _read(self, param: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Return a parameter's state, as a dictionary that is not yet the optimizer's, and its true value."""
         state = dict(self.state.get(param, {}))
@@ -231,7 +251,9 @@ class FrankWolfe(BaseOptimizer):
                     state, x = self._read(param)
                     checked[param], whole = constraint, shards.gather(x, param)
                     if not constraint.contains(whole) and whole.isfinite().all():
-                        nearest = _fitted(constraint.project(whole), param, constraint, "project")
+                        nearest = _fitted(
+                            constraint.project(sheltered(constraint, whole)), param, constraint, "project"
+                        )
                         outside.append((param, state, nearest))
         for param, state, nearest in outside:
             self._store(param, state, nearest)
@@ -246,6 +268,7 @@ class FrankWolfe(BaseOptimizer):
                 continue
             state, x = self._read(param)
             gradient = shards.local(param.grad, param).to_dense().to(x.dtype)
+            gradient = -gradient if options["maximize"] else gradient
             if past is not None:
                 old, state[AVERAGE] = state.get(AVERAGE), precision.zeros(param)
                 if old is not None and past > 0:
@@ -254,7 +277,8 @@ class FrankWolfe(BaseOptimizer):
             if constraint is None:
                 vertex = x - gradient
             else:
-                vertex = _fitted(constraint.lmo(shards.gather(gradient, param)), param, constraint, "lmo")
+                direction = sheltered(constraint, shards.gather(gradient, param))
+                vertex = _fitted(constraint.lmo(direction), param, constraint, "lmo")
             moves.append(_Move(param, state, x, gradient, vertex.to(x)))
         return moves
 
@@ -270,9 +294,9 @@ class FrankWolfe(BaseOptimizer):
         params = [param for group in self.param_groups for param in group["params"]]
 
         def agreed(loss: Any) -> float:
-            if options["distributed"] and in_process_group():
-                return mean_over_processes([loss_value(loss)], params[0].device)[0]
-            return loss_value(loss)
+            value = -loss_value(loss) if options["maximize"] else loss_value(loss)
+            shared = options["distributed"] and in_process_group()
+            return mean_over_processes([value], params[0].device)[0] if shared else value
 
         value = agreed(loss)
         if not promise > 0:

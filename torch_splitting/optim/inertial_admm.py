@@ -93,6 +93,7 @@ class InertialADMM(ProximalOptimizer):
             pruned weights gather gradient and can return. The prox must be None or a set.
         regrowth: With feedback, the share of its gradient that a pruned weight gathers. Below 1, fewer
             return on noise alone. The prox must then be as for `precondition`.
+        maximize: Whether to maximise the loss. The regularizer is still minimised.
 
     Reference:
         Xue, Sun and Huo, 2024, doi:10.12677/pm.2024.149322.
@@ -136,12 +137,14 @@ class InertialADMM(ProximalOptimizer):
         eps: float = 1e-2,
         feedback: float = 0,
         regrowth: float = 1,
+        maximize: bool = False,
+        **unknown: Any,
     ) -> None:
         options: Options = {"lr": lr, "prox": prox, "rho": rho, "inertia": inertia, "mu": mu}
         options |= {"momentum": momentum, "weight_decay": weight_decay, "adaptive": adaptive, "fused": fused}
         options |= {"precondition": precondition, "eps": eps, "feedback": feedback, "regrowth": regrowth}
         progress = {"step": 0, "factors": dict(_adaptation.START), "last_used": dict.fromkeys(ADAPTABLE, 0.0)}
-        super().__init__(params, options | progress)
+        super().__init__(params, options | progress | {"maximize": maximize}, unknown)
 
     def hyperparameters(self, group: Group) -> dict[str, float]:
         values = group["last_used"] if group["step"] else self._options(group)
@@ -176,6 +179,9 @@ class InertialADMM(ProximalOptimizer):
         if _adapts(options):  # "_turn" is the larger if the two moves point apart
             residuals |= {"_turn": new["move"] - old["move"], "_advance": new["move"] + old["move"]}
         return residuals
+
+    def _couples_group(self, options: Options) -> str | None:
+        return "adaptive" if options["adaptive"] else None
 
     def _measures(self, options: Options) -> bool:
         return self.watch or _adapts(options)

@@ -1,6 +1,7 @@
 """Proximal stochastic gradient descent."""
 
 from collections.abc import Collection
+from typing import Any
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -43,6 +44,7 @@ class ProxSGD(ProximalOptimizer):
         momentum: β, as in `torch.optim.SGD`. At 0 the optimizer keeps no state.
         weight_decay: Adds weight_decay·z to the gradient.
         fused: None uses the extension where it applies, True insists on it, False is plain torch.
+        maximize: Whether to maximise the loss. The regularizer is still minimised.
 
     Reference:
         Parikh and Boyd, Proximal Algorithms, 2014.
@@ -60,20 +62,22 @@ class ProxSGD(ProximalOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: float = 1e-3,
         prox: ProxLike | None = None,
         *,
         momentum: float = 0,
         weight_decay: float = 0,
         fused: bool | None = None,
+        maximize: bool = False,
+        **unknown: Any,
     ) -> None:
         defaults: Options = {"lr": lr, "prox": prox, "momentum": momentum, "weight_decay": weight_decay}
-        super().__init__(params, defaults | {"fused": fused})
+        super().__init__(params, defaults | {"fused": fused, "maximize": maximize}, unknown)
 
     def _update(self, options: Options) -> Update:
         lr, decay, beta = options["lr"], options["weight_decay"], options["momentum"]
         if beta == 0:
-            return Update(DESCENT, (lr, decay), lr)
+            return Update(DESCENT, (lr, decay), lr, rests=decay == 0)
         return Update(HEAVY_BALL, (lr, decay, beta), lr / (1 - beta))
 
     def _required_state(self, options: Options) -> Collection[str]:

@@ -1,13 +1,14 @@
 """The base of optimizers whose step is an element-wise rule followed by a prox."""
 
 import math
+import warnings
 from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_splitting._core import checks, shards
+from torch_splitting._core import checks, names, shards
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.aids import AID_STATE
@@ -22,6 +23,7 @@ PROXIMAL_CHECKS: dict[str, Check] = {
     "prox": lambda name, value: None if value is None else as_prox(value, name),
     "momentum": checks.fraction,
     "weight_decay": checks.nonnegative,
+    "maximize": checks.flag,
     "fused": lambda name, value: checks.choice(name, value, (None, True, False)),
 }
 
@@ -76,6 +78,11 @@ class ProximalOptimizer(BaseOptimizer):
         """Plan, run and measure. Return the plain arithmetic that is left for `torch.compile` to fuse."""
         with torch.set_grad_enabled(False):
             plans = self._plan(compiling and not self.watch)
+            if not self.state and _only_makes_state(plans):
+                for plan in plans:
+                    self.state.update(plan.new_state)
+                    plan.cancel()
+                return []
             before = {
                 plan: _snapshot(plan) for plan in plans if plan.runs_user_code or self._measures(plan.options)
             }
@@ -87,8 +94,12 @@ class ProximalOptimizer(BaseOptimizer):
                 self.state.update(plan.new_state)
                 self._finish(group, plan.options, measured.get(plan, {}))
         if self.watch:
-            names = dict.fromkeys(name for norms in measured.values() for name in norms if name[0] != "_")
-            self.residuals = {n: math.hypot(*(norms.get(n, 0) for norms in measured.values())) for n in names}
+            keys = dict.fromkeys(key for norms in measured.values() for key in norms if key[0] != "_")
+            self.residuals = {k: math.hypot(*(norms.get(k, 0) for norms in measured.values())) for k in keys}
+        for group, plan in zip(self.param_groups, plans, strict=True):
+            while plan.notices:
+                message, tensors = plan.notices.pop()
+                warnings.warn(message.format(prox=plan.prox, names=names.of(tensors, group)), stacklevel=1)
         return traced
 
     def _plan(self, trace: bool) -> Sequence[Plan]:
@@ -99,7 +110,12 @@ class ProximalOptimizer(BaseOptimizer):
             if edits := plan.edits(group):
                 checked = plan.checked | self._checked(group, edits)
                 options = self._derived(dict(checked))
-                plan.revise(group, checked, options, self._update(options))
+                if edits != ["lr"]:
+                    self._check_edits(group, edits, options)
+                update = self._update(options)
+                plan.revise(
+                    group, checked, options, update._replace(ascends=True) if options["maximize"] else update
+                )
             plan.bind(group["params"], self.state, trace)
         return self._plans
 
@@ -115,6 +131,14 @@ class ProximalOptimizer(BaseOptimizer):
         if not squares:
             return {}
         return dict(zip(residuals, shards.total(squares, plan.params).sqrt().tolist(), strict=True))
+
+
+def _only_makes_state(plans: Sequence[Plan]) -> bool:
+    """Whether this is a step of size 0 on zero gradients, as torch.distributed.checkpoint takes to load."""
+    params: list[Any] = [param for plan in plans for param in plan.params]
+    if any(plan.options["lr"] for plan in plans) or any(param.is_meta for param in params):
+        return False
+    return not shards.total([shards.local(p.grad, p).to_dense().count_nonzero() for p in params], params)
 
 
 def _snapshot(plan: Plan) -> list[State]:

@@ -1,6 +1,6 @@
 """The randomized stochastic gradient method."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch.optim.optimizer import ParamsT
@@ -37,6 +37,7 @@ class RSG(RandomizedOptimizer, ProxSGD):
         momentum: As in `ProxSGD`.
         weight_decay: Adds weight_decay·x to the gradient.
         fused: None uses the extension where it applies, True insists on it, False is plain torch.
+        maximize: Whether to maximise the loss. The regularizer is still minimised.
 
     Reference:
         Ghadimi and Lan, 2013, arXiv:1309.5549.
@@ -70,11 +71,13 @@ class RSG(RandomizedOptimizer, ProxSGD):
         momentum: float = 0,
         weight_decay: float = 0,
         fused: bool | None = None,
+        maximize: bool = False,
+        **unknown: Any,
     ) -> None:
         defaults: Options = {"lr": lr, "prox": prox, "momentum": momentum, "weight_decay": weight_decay}
         defaults |= {"steps": steps, "policy": policy, "random_stop": random_stop, "seed": seed}
         defaults |= {"lipschitz": lipschitz, "sigma": sigma, "distance": distance, "fused": fused}
-        super().__init__(params, defaults)
+        super().__init__(params, defaults | {"maximize": maximize}, unknown)
 
     def _update(self, options: Options) -> Update:
         return super()._update(options | {"lr": self._step_size(options)})

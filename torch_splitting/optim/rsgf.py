@@ -23,7 +23,7 @@ from torch_splitting.optim._random.optimizer import (
 from torch_splitting.optim._random.oracle import is_frozen
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.precision import COMPENSATION
-from torch_splitting.optim._step.prox_stage import apply_prox_
+from torch_splitting.optim._step.prox_stage import apply_prox_, taking_part
 from torch_splitting.optim._step.tiles import slices
 from torch_splitting.optim.base import Check, Closure, Options
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS
@@ -77,6 +77,7 @@ class RSGF(RandomizedOptimizer):
         seed: The seed of R and of the directions. By default it is drawn from torch's generator.
         distributed: Whether to average the differences over the processes of `torch.distributed`, if there
             are several, which keeps replicas with the same seed equal.
+        maximize: Whether to maximise the loss. The regularizer is still minimised.
 
     Reference:
         Ghadimi and Lan, 2013, arXiv:1309.5549.
@@ -92,10 +93,11 @@ class RSGF(RandomizedOptimizer):
 
     _option_checks: ClassVar[dict[str, Check]] = RANDOMIZED_CHECKS | {
         "prox": PROXIMAL_CHECKS["prox"],
+        "maximize": checks.flag,
         "smoothing": optional(checks.positive),
         "directions": lambda name, value: checks.integer(name, value, minimum=1),
         "difference": lambda name, value: checks.choice(name, value, ("forward", "central")),
-        "distributed": lambda name, value: checks.choice(name, value, (True, False)),
+        "distributed": checks.flag,
     }
     _run_options = (*RandomizedOptimizer._run_options, "directions", "difference", "distributed")
     _watched_options = ("lr", "smoothing")
@@ -117,11 +119,14 @@ class RSGF(RandomizedOptimizer):
         random_stop: bool = True,
         seed: int | None = None,
         distributed: bool = True,
+        maximize: bool = False,
+        **unknown: Any,
     ) -> None:
         defaults: Options = {"lr": lr, "prox": prox, "seed": seed, "distributed": distributed}
         defaults |= {"smoothing": smoothing, "directions": directions, "difference": difference}
         defaults |= {"steps": steps, "policy": policy, "random_stop": random_stop}
-        super().__init__(params, defaults | {"lipschitz": lipschitz, "sigma": sigma, "distance": distance})
+        defaults |= {"lipschitz": lipschitz, "sigma": sigma, "distance": distance}
+        super().__init__(params, defaults | {"maximize": maximize}, unknown)
 
     @torch._disable_dynamo
     @torch.no_grad()
@@ -151,7 +156,8 @@ class RSGF(RandomizedOptimizer):
             for index, (group, options) in enumerate(zip(self.param_groups, groups, strict=True)):
                 if options["prox"] is not None:
                     active = {v.param: v.compensation for v in variables if v.group == index}
-                    apply_prox_(options["prox"], self._step_size(options), group["params"], active)
+                    members = taking_part(options["prox"], group["params"], active.__contains__)
+                    apply_prox_(options["prox"], self._step_size(options), members, active)
         except BaseException:
             for tensor, value in saved:
                 tensor.copy_(value)
@@ -195,7 +201,11 @@ class RSGF(RandomizedOptimizer):
             move(current, 0)
             raise
 
-        rates = [self._step_size(options) / (len(seeds) * options["smoothing"] ** 2) for options in groups]
+        signs = [-1 if options["maximize"] else 1 for options in groups]
+        rates = [
+            s * self._step_size(o) / (len(seeds) * o["smoothing"] ** 2)
+            for s, o in zip(signs, groups, strict=True)
+        ]
         for seed, change in zip(reversed(seeds), reversed(changes), strict=True):
             _shift(variables, seed, [-offset - rate * change for rate in rates])  # the way back comes free
             offset = 0
@@ -230,6 +240,9 @@ class RSGF(RandomizedOptimizer):
             raise ValueError(
                 "a group added to RSGF needs its own lr: the theoretical step depends on them all"
             )
+
+    def _couples_group(self, options: Options) -> str | None:
+        return "RSGF"
 
     def _dimension(self) -> int:
         return sum(p.numel() for group in self.param_groups for p in group["params"] if not is_frozen(p))

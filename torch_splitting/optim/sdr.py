@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_splitting._core import checks
+from torch_splitting.optim import _parts
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
 from torch_splitting.optim._step.batch import State
@@ -71,6 +72,7 @@ class SDR(ProximalOptimizer):
         regrowth: With feedback, the share of its gradient that a pruned weight gathers. Below 1, fewer
             return on noise alone. The prox must then be as for `precondition`.
         lr: Another spelling of `gamma`.
+        maximize: Whether to maximise the loss. The regularizer is still minimised.
 
     Reference:
         Li et al., 2024, doi:10.12677/orf.2024.146516.
@@ -109,13 +111,19 @@ class SDR(ProximalOptimizer):
         feedback: float = 0,
         regrowth: float = 1,
         lr: float | None = None,
+        maximize: bool = False,
+        **unknown: Any,
     ) -> None:
         if lr is not None and gamma is not _DEFAULT_GAMMA:
             raise _both_spellings(gamma, lr)
+        if (wrapper := _parts.zero_wrapper()) is not None:  # it would write gamma over lr before each step
+            for holder in (wrapper.defaults, *wrapper.param_groups, *params):
+                if "gamma" in holder:
+                    holder.setdefault("lr", holder.pop("gamma"))
         defaults: Options = {"lr": gamma if lr is None else lr, "prox": prox, "momentum": momentum}
         defaults |= {"weight_decay": weight_decay, "gradient_at": gradient_at, "fused": fused}
         defaults |= {"precondition": precondition, "eps": eps, "feedback": feedback, "regrowth": regrowth}
-        super().__init__(params, defaults)
+        super().__init__(params, defaults | {"maximize": maximize}, unknown)
 
     def add_param_group(self, param_group: Group) -> None:
         if isinstance(param_group, dict) and {"gamma", "lr"} <= param_group.keys():

@@ -1,8 +1,9 @@
 """Regularizers and sets: pure mathematics on tensors."""
 
-from torch_splitting.prox.base import Prox, Set
+from torch_splitting.prox.base import Prox, Selection, Set
 from torch_splitting.prox.boxes import Box, LinfBall, NonNegative
 from torch_splitting.prox.combinators import PlusL2, Scaled, Shifted, Tied
+from torch_splitting.prox.directions import NonzeroSlices
 from torch_splitting.prox.euclidean import HalfSpace, Hyperplane, L2Ball
 from torch_splitting.prox.groups import IndexedGroupLasso, SparseGroupLasso
 from torch_splitting.prox.nonconvex import L0, MCP, SCAD, LHalf, LogSum
@@ -38,12 +39,14 @@ __all__ = [
     "LogSum",
     "NMSparsity",
     "NonNegative",
+    "NonzeroSlices",
     "Nuclear",
     "NuclearBall",
     "PlusL2",
     "Prox",
     "RankLimit",
     "Scaled",
+    "Selection",
     "Set",
     "Shifted",
     "Simplex",

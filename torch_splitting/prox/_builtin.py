@@ -67,6 +67,11 @@ def is_builtin(prox: Any) -> bool:
     return all(is_builtin(value) for value in vars(prox).values() if callable(value))
 
 
+def sheltered(prox: Prox, x: Tensor) -> Tensor:
+    """Return `x` for an operator to read: a copy for user code, which may write into its argument."""
+    return x if is_builtin(prox) else x.clone()
+
+
 def trusted_kernel(prox: Prox, step: float) -> Kernel | None:
     """Return an operator's kernel, unless it holds user code: a subclass inherits one that may not fit."""
     return prox.kernel(step) if is_builtin(prox) else None

@@ -4,13 +4,25 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_splitting._core.numerics import precise, tensor_norm, tolerance, widen
 from torch_splitting._native import Kernel
+
+
+class Selection(NamedTuple):
+    """Which magnitudes an operator keeps among tensors that it ranks together.
+
+    Attributes:
+        keep: How many stay in all.
+        floors: How many stay at least in each tensor, or () for no such limit.
+    """
+
+    keep: int
+    floors: Sequence[int] = ()
 
 
 class Prox(ABC):
@@ -49,6 +61,11 @@ class Prox(ABC):
         return False
 
     @property
+    def elementwise(self) -> bool:
+        """Whether h is a sum over the elements, though perhaps with another function for each."""
+        return self.separable
+
+    @property
     def joint(self) -> bool:
         """Whether h couples the tensors of a parameter group. If so, `prox_group` gets all of them."""
         return False
@@ -71,8 +88,13 @@ class Prox(ABC):
         """
         return False
 
-    def budget(self, total: int) -> int | None:
-        """If the prox only keeps the largest magnitudes among `total` elements, return how many.
+    @property
+    def proportional(self) -> bool:
+        """Whether h asks for a share of whichever tensors it gets. Those that never train then stay out."""
+        return False
+
+    def magnitude_selection(self, sizes: Sequence[int]) -> Selection | None:
+        """If the prox only keeps the largest magnitudes among tensors of these sizes, say how many.
 
         An optimizer then selects them itself, in place and across processes, and does not call `prox`.
         """
@@ -127,7 +149,7 @@ class Set(Prox):
     def contains(self, x: Tensor) -> bool:
         """Whether `x` lies in the set, up to the rounding of its dtype."""
         point = precise(x.detach())
-        distance = tensor_norm(widen(self.project(point)) - widen(point))
+        distance = tensor_norm(widen(self.project(point.clone())) - widen(point))
         return bool(distance <= tolerance(x.dtype) * tensor_norm(widen(point)))
 
     def value(self, x: Tensor) -> Tensor:
@@ -148,6 +170,15 @@ class Function(Prox):
 
 
 ProxLike = Prox | Callable[[Tensor, float], Tensor]
+
+
+def fits(prox: Prox, x: Tensor) -> bool:
+    """Whether an operator can act on a tensor of this shape."""
+    try:
+        prox.check(x)
+    except ValueError:
+        return False
+    return True
 
 
 def as_prox(prox: Any, name: str = "prox") -> Prox:

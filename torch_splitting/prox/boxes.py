@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.devices import moved
 from torch_splitting._native import Kernel
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox._fusable import run
@@ -17,7 +18,7 @@ Bound = float | Tensor
 
 
 class _Interval(Set):
-    convex = axis_aligned = True
+    convex = elementwise = axis_aligned = True
 
     @property
     @abstractmethod
@@ -29,7 +30,10 @@ class _Interval(Set):
 
     @property
     def bounded(self) -> bool:
-        return all(torch.as_tensor(bound, dtype=torch.float64).isfinite().all() for bound in self._bounds)
+        return all(
+            torch.as_tensor(bound, dtype=torch.float64, device="cpu").isfinite().all()
+            for bound in self._bounds
+        )
 
     def check(self, x: Tensor) -> None:
         for name, bound in zip(("low", "high"), self._bounds, strict=True):
@@ -52,7 +56,7 @@ class _Interval(Set):
         return torch.where(direction.isnan(), direction, torch.where(direction > 0, low, high))
 
     def _bounds_like(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        low, high = (torch.as_tensor(bound, dtype=x.dtype, device=x.device) for bound in self._bounds)
+        low, high = (moved(bound, x.device, x.dtype) for bound in self._bounds)
         return low, high
 
 

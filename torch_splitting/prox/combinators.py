@@ -3,13 +3,14 @@
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.devices import moved
 from torch_splitting._core.numerics import precise
 from torch_splitting._native import Kernel
 from torch_splitting.prox._builtin import assign, builtin, guarded, of_inner, trusted_kernel
@@ -22,6 +23,7 @@ class _Combinator(Prox):
 
     inner: Prox
     convex, separable, joint = map(of_inner, ("convex", "separable", "joint"))
+    elementwise, proportional = map(of_inner, ("elementwise", "proportional"))
     slice_dim, indicator, axis_aligned = map(of_inner, ("slice_dim", "indicator", "axis_aligned"))
 
     @abstractmethod
@@ -163,7 +165,7 @@ class Shifted(_Combinator):
         return kernel._replace(affine=(scale, offset - scale * self.center, shift + self.center))
 
     def _center_like(self, x: Tensor) -> Tensor:
-        return torch.as_tensor(self.center, dtype=x.dtype, device=x.device)
+        return moved(self.center, x.device, x.dtype)
 
     def _prox(self, xs: list[Tensor], step: float) -> list[Tensor]:
         zs = self.inner.prox_group([x - self._center_like(x) for x in xs], step)
@@ -217,7 +219,7 @@ class Tied(_Combinator):
     """
 
     inner: Prox
-    joint, slice_dim = True, None
+    joint, slice_dim, proportional = True, None, False
 
     def __post_init__(self) -> None:
         assign(self, inner=as_prox(self.inner, "inner"))
@@ -241,19 +243,19 @@ class Tied(_Combinator):
         blank = torch.zeros((), dtype=dtype, device=xs[0].device)
         return [blank.expand(len(xs[0]), sum(map(_width, xs)))]
 
+    def joined(self, xs: Iterable[Tensor]) -> list[Tensor]:
+        """Return the parameter group that `inner` sees."""
+        return [torch.cat(rows, dim=1)] if (rows := [x.reshape(len(x), _width(x)) for x in xs]) else []
+
     def _prox(self, xs: list[Tensor], step: float) -> list[Tensor]:
         if not xs:
             return []
-        parts = self.inner.prox(_join(xs), step).split([_width(x) for x in xs], dim=1)
+        parts = self.inner.prox(self.joined(xs)[0], step).split([_width(x) for x in xs], dim=1)
         return [part.reshape(x.shape) for x, part in zip(xs, parts, strict=True)]
 
     def _value(self, xs: Sequence[Tensor]) -> Tensor:
-        return self.inner.value_group([_join(xs)] if xs else [])
+        return self.inner.value_group(self.joined(xs))
 
 
 def _width(x: Tensor) -> int:
     return math.prod(x.shape[1:])
-
-
-def _join(xs: Sequence[Tensor]) -> Tensor:
-    return torch.cat([x.reshape(len(x), _width(x)) for x in xs], dim=1)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.devices import moved
 from torch_splitting._core.numerics import tensor_norm, tolerance, widen
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox.base import Set
@@ -53,7 +54,7 @@ class L2Ball(Set):
         return bool(tensor_norm(point - self._center_like(point)) <= self.radius + slack)
 
     def _center_like(self, x: Tensor) -> Tensor | float:
-        return 0.0 if self.center is None else self.center.to(x)
+        return 0.0 if self.center is None else moved(self.center, x.device, x.dtype)
 
     def _to_sphere(self, offset: Tensor, length: Tensor) -> Tensor:
         return offset / torch.where(length == 0, 1, length) * self.radius
@@ -87,7 +88,7 @@ class _Linear(Set):
     def _nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the nearest point of the hyperplane, and the signed distance of `x` from it."""
         normal, offset, pivot = self._equation
-        normal = normal.to(x)
+        normal = moved(normal, x.device, x.dtype)
         excess = normal @ x - offset
         z = x - excess * normal
         # From far away, z is off by the rounding of x. Solving for one element leaves only that of z.

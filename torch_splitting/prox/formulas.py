@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_splitting._core.devices import moved
 from torch_splitting._native import IDENTITY, Kernel
 
 
@@ -49,7 +50,7 @@ def _elastic_net(x: Tensor, threshold: float, shrink: float) -> Tensor:
 
 
 def _weighted_l1(x: Tensor, step: float, weights: Tensor) -> Tensor:
-    threshold = step * weights.to(x)
+    threshold = step * moved(weights, x.device, x.dtype)
     return x - x.clamp(-threshold, threshold)
 
 

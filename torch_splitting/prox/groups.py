@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.devices import moved
 from torch_splitting._core.numerics import widen
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox.base import Prox
@@ -113,9 +114,9 @@ class IndexedGroupLasso(Prox):
 
     @guarded
     def prox(self, x: Tensor, step: float) -> Tensor:
-        indices, labels = (tensor.to(x.device) for tensor in self._members[:2])
+        indices, labels = (moved(tensor, x.device) for tensor in self._members[:2])
         rows, norms = self._rows(x), self._norms(x)
-        thresholds = step * self._members[2].to(norms)
+        thresholds = step * moved(self._members[2], x.device, norms.dtype)
         kept = (1 - thresholds / torch.where(norms == 0, 1, norms)).clamp(min=0)
         kept = torch.where((norms == 0) & (thresholds > 0), 0, kept)
         factors = rows.new_ones(len(rows)).index_copy(0, indices, kept.to(x.dtype)[labels])
@@ -125,13 +126,13 @@ class IndexedGroupLasso(Prox):
     @guarded
     def value(self, x: Tensor) -> Tensor:
         norms = self._norms(x)
-        return (self._members[2].to(norms) * norms).sum().to(x.dtype)
+        return (moved(self._members[2], x.device, norms.dtype) * norms).sum().to(x.dtype)
 
     def _rows(self, x: Tensor) -> Tensor:
         return x.flatten() if self.dim is None else x.movedim(self.dim, 0)
 
     def _norms(self, x: Tensor) -> Tensor:
-        indices, labels = (tensor.to(x.device) for tensor in self._members[:2])
+        indices, labels = (moved(tensor, x.device) for tensor in self._members[:2])
         squares = widen(self._rows(x)).square().unsqueeze(-1).flatten(1).sum(1)
         sums = squares.new_zeros(len(self.groups)).index_add(0, labels, squares[indices])
         return torch.where(sums == 0, 0, torch.where(sums == 0, 1, sums).sqrt())  # a finite gradient at 0

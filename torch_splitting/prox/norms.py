@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting._core.devices import moved
 from torch_splitting._native import Kernel
 from torch_splitting.prox._builtin import assign, builtin, guarded, is_builtin
 from torch_splitting.prox._fusable import Fusable
@@ -111,6 +112,7 @@ class WeightedL1(_Convex):
     """
 
     weights: Tensor
+    elementwise = True
     separable = False  # a piece of x would need its own piece of the weights
 
     def __post_init__(self) -> None:
@@ -126,7 +128,7 @@ class WeightedL1(_Convex):
 
     @guarded
     def value(self, x: Tensor) -> Tensor:
-        return (self.weights.to(x) * x.abs()).sum()
+        return (moved(self.weights, x.device, x.dtype) * x.abs()).sum()
 
 
 @builtin

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_splitting._core import checks
 from torch_splitting._core.numerics import precise, unit, widen
 from torch_splitting.prox._builtin import assign, builtin, guarded
+from torch_splitting.prox._selection import dropped
 from torch_splitting.prox.base import Set
 from torch_splitting.prox.formulas import slice_norms
 from torch_splitting.prox.topk import Limit
@@ -38,7 +39,7 @@ class NMSparsity(Set):
     """At most n nonzeros in every m consecutive elements along `dim`. Sparse tensor cores take 2:4.
 
     `dim` defaults to 1, the inputs of a linear layer or a convolution, and to 0 for a vector. Its
-    length must be a multiple of m.
+    length must be a multiple of m. `param_groups(select="layers")` finds the inputs of other kinds of layer.
 
     Example:
         >>> NMSparsity(2, 4).project(torch.tensor([1.0, -4.0, 3.0, 2.0]))
@@ -84,6 +85,7 @@ class GroupTopK(Limit):
         sparsity: The fraction of slices to zero.
         dim: 0 for output units or filters, 1 for inputs.
         scope: "tensor" ranks within each tensor, and "group" across the parameter group.
+        floor: The share of each tensor's slices that stays whatever the others hold.
 
     Example:
         >>> GroupTopK(1).project(torch.tensor([[3.0, 0.0], [2.5, 2.5]]))
@@ -96,6 +98,7 @@ class GroupTopK(Limit):
     sparsity: float | None = None
     dim: int = 0
     scope: str = "tensor"
+    floor: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,14 +107,16 @@ class GroupTopK(Limit):
     def check(self, x: Tensor) -> None:
         checks.has_dim(self, self.dim, x)
 
+    def items(self, x: Tensor) -> int:
+        return x.shape[self.dim]
+
+    def nonzero_items(self, x: Tensor) -> int:
+        return int(x.movedim(self.dim, 0).unsqueeze(-1).flatten(1).any(1).sum())
+
     def _project(self, xs: Sequence[Tensor]) -> list[Tensor]:
         norms = [self._norms(x.detach()) for x in xs]
-        scores = torch.cat([norm.flatten().to(norms[0]) for norm in norms])
-        masks = _largest(scores, self.keep(len(scores))).split([norm.numel() for norm in norms])
-        return [
-            torch.where(mask.view(norm.shape).to(x.device), x, 0)
-            for x, norm, mask in zip(xs, norms, masks, strict=True)
-        ]
+        marks = dropped(norms, self._selection(list(map(self.items, xs))), norms)
+        return [torch.where(mark, 0, x) for x, mark in zip(xs, marks, strict=True)]
 
     def _norms(self, x: Tensor) -> Tensor:
         x = precise(x)
@@ -120,5 +125,4 @@ class GroupTopK(Limit):
 
     def _holds(self, xs: Sequence[Tensor]) -> bool:
         self.check_group(xs)
-        alive = sum(int(x.movedim(self.dim, 0).unsqueeze(-1).flatten(1).any(1).sum()) for x in xs)
-        return alive <= self.keep(sum(x.shape[self.dim] for x in xs)) and not any(x.isnan().any() for x in xs)
+        return super()._holds(xs) and not any(x.isnan().any() for x in xs)

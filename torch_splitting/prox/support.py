@@ -27,7 +27,7 @@ class FixedSupport(Prox):
 
     masks: Tensor | Sequence[Tensor]
     inner: Prox | None = None
-    joint = True
+    joint = elementwise = True
     convex, indicator, axis_aligned = map(of_inner, ("convex", "indicator", "axis_aligned"))
 
     def __post_init__(self) -> None:

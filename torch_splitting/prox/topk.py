@@ -1,7 +1,7 @@
 """The set of tensors with at most k nonzeros."""
 
-import functools
 import math
+import numbers
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
@@ -10,10 +10,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_splitting import _native
 from torch_splitting._core import checks
 from torch_splitting.prox._builtin import assign, builtin, guarded, is_builtin
-from torch_splitting.prox.base import Set
+from torch_splitting.prox._selection import select_
+from torch_splitting.prox.base import Selection, Set
 
 
 class Limit(Set):
@@ -22,28 +22,42 @@ class Limit(Set):
     k: int | None
     sparsity: float | None
     scope: str
+    floor: float | None
     axis_aligned = True
 
     def __post_init__(self) -> None:
         if (self.k is None) == (self.sparsity is None):
             raise ValueError(f"give one of k and sparsity, got k={self.k!r} and sparsity={self.sparsity!r}")
+        if isinstance(self.k, numbers.Real) and not isinstance(self.k, numbers.Integral) and 0 <= self.k <= 1:
+            share = f"{type(self).__name__}(sparsity={self.k})"
+            raise TypeError(f"k must be an integer, got {self.k!r}: for that share of zeros, write {share}")
         if self.k is None:
             assign(self, sparsity=checks.fraction("sparsity", self.sparsity, closed=True))
         else:
             assign(self, k=checks.integer("k", self.k, minimum=0))
         checks.choice("scope", self.scope, ("tensor", "group"))
+        if self.floor is not None:
+            assign(self, floor=checks.fraction("floor", self.floor, closed=True))
 
     @abstractmethod
     def _project(self, xs: Sequence[Tensor]) -> list[Tensor]:
         """Project tensors that are ranked together."""
 
     @abstractmethod
-    def _holds(self, xs: Sequence[Tensor]) -> bool:
-        """Whether tensors that are ranked together meet the limit."""
+    def items(self, x: Tensor) -> int:
+        """Return how many items a tensor has."""
+
+    @abstractmethod
+    def nonzero_items(self, x: Tensor) -> int:
+        """Return how many of them are not zero."""
 
     @property
     def joint(self) -> bool:
         return self.scope == "group"
+
+    @property
+    def proportional(self) -> bool:
+        return self.sparsity is not None
 
     def keep(self, total: int) -> int:
         """Return how many of `total` items may be nonzero."""
@@ -52,6 +66,23 @@ class Limit(Set):
     def rankings(self, xs: Sequence[Tensor]) -> list[Sequence[Tensor]]:
         """Split a parameter group into the lists of tensors that are ranked together."""
         return [xs] if self.joint and xs else [[x] for x in xs]
+
+    def check_group(self, xs: Sequence[Tensor]) -> None:
+        super().check_group(xs)
+        for ranked in self.rankings(xs) if self.floor else ():
+            sizes = list(map(self.items, ranked))
+            if (needed := sum(self._floors(sizes))) > (kept := self.keep(sum(sizes))):
+                raise ValueError(f"{self!r}: the floors take {needed} places, and only {kept} are kept")
+
+    def _floors(self, sizes: Sequence[int]) -> list[int]:
+        return [math.ceil(round(self.floor * size, 9)) for size in sizes] if self.floor else []
+
+    def _selection(self, sizes: Sequence[int]) -> Selection:
+        floors = self._floors(sizes)
+        return Selection(max(self.keep(sum(sizes)), sum(floors)), floors)
+
+    def _holds(self, xs: Sequence[Tensor]) -> bool:
+        return sum(map(self.nonzero_items, xs)) <= self._selection(list(map(self.items, xs))).keep
 
     @guarded
     def project(self, x: Tensor) -> Tensor:
@@ -81,6 +112,7 @@ class TopK(Limit):
         k: How many elements to keep.
         sparsity: Or the share of elements to zero, rounded to the nearest count.
         scope: "tensor" limits each tensor; "group" ranks across the parameter group.
+        floor: The share of each tensor that stays whatever the others hold, so that none is emptied.
 
     Example:
         >>> TopK(2).project(torch.tensor([1.0, -3.0, 2.0, 2.0]))
@@ -91,38 +123,27 @@ class TopK(Limit):
     _: KW_ONLY
     sparsity: float | None = None
     scope: Literal["tensor", "group"] = "tensor"
+    floor: float | None = None
 
-    def budget(self, total: int) -> int | None:
-        return self.keep(total) if is_builtin(self) else None  # a subclass may project otherwise
+    def items(self, x: Tensor) -> int:
+        return x.numel()
+
+    def nonzero_items(self, x: Tensor) -> int:
+        return int(torch.count_nonzero(x))
+
+    def magnitude_selection(self, sizes: Sequence[int]) -> Selection | None:
+        return self._selection(sizes) if is_builtin(self) else None  # a subclass may project otherwise
 
     def project_group_(self, xs: Sequence[Tensor]) -> None:
         """Project a parameter group in place."""
         for ranked in self.rankings(xs):
-            keep_largest_(ranked, self.keep(sum(x.numel() for x in ranked)))
+            select_(ranked, self._selection([x.numel() for x in ranked]))
 
     def _project(self, xs: Sequence[Tensor]) -> list[Tensor]:
         self.project_group_(copies := [x.clone() for x in xs])
         return copies
 
-    def _holds(self, xs: Sequence[Tensor]) -> bool:
-        return sum(int(torch.count_nonzero(x)) for x in xs) <= self.keep(sum(x.numel() for x in xs))
-
 
 def keep_largest_(xs: Sequence[Tensor], k: int) -> None:
-    """Zero all but the k largest magnitudes among some tensors, by a selection and not a sort."""
-    if all(x.dtype == xs[0].dtype and _native.accepts(x) for x in xs):
-        _native.keep_largest_(xs, k)
-        return
-    dtype = functools.reduce(torch.promote_types, (x.dtype for x in xs), torch.float32)
-    sizes = torch.cat([x.detach().flatten().to(xs[0].device, dtype) for x in xs]).abs_()
-    if k >= len(sizes):
-        return
-    if k == 0:
-        dropped = ~sizes.isnan()
-    else:
-        least = sizes.kthvalue(len(sizes) - k + 1).values
-        above, tied = ~(sizes <= least), sizes == least
-        dropped = ~(above | (tied & (tied.cumsum(0) <= k - above.sum())))
-        dropped |= least.isnan() & ~sizes.isnan()  # NaN ranks highest, so it then fills all k places
-    for x, mask in zip(xs, dropped.split([x.numel() for x in xs]), strict=True):
-        x.masked_fill_(mask.view(x.shape).to(x.device), 0)
+    """Zero all but the k largest magnitudes among some tensors."""
+    select_(xs, Selection(k))

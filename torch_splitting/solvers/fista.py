@@ -14,6 +14,7 @@ from torch_splitting.prox.base import Prox, ProxLike, as_prox
 from torch_splitting.prox.norms import L1
 from torch_splitting.solvers._admm.blocks import apply_prox
 from torch_splitting.solvers._loop.driver import Callback, Driver, Method, Step
+from torch_splitting.solvers._loop.scales import ADVICE, Curvature
 from torch_splitting.solvers._loop.stopping import converged, diverged, negligible, tolerance
 from torch_splitting.solvers.linear_map import as_tensor, shaped_like
 from torch_splitting.solvers.result import Result
@@ -86,7 +87,11 @@ class ForwardBackward:
 
     def residual(self) -> float:
         """Return the norm of an element of ∇f(x) + ∂g(x), which is 0 at a stationary point."""
-        return norm(self.gradient.add(self._anchor - self.x, alpha=1 / self.step_size))
+        return norm(self.subgradient())
+
+    def subgradient(self) -> Tensor:
+        """Return that element."""
+        return self.gradient.add(self._anchor - self.x, alpha=1 / self.step_size)
 
     def _extrapolate(self, momentum: float) -> tuple[Tensor, float, Tensor]:
         if momentum == 0:
@@ -185,6 +190,7 @@ def fista(
         slope = max(norm(run.gradient), curvature(f, x, run.gradient) * norm(x) / 100)
 
     def method() -> Method:
+        model = Curvature(f, x)
         for k in itertools.count(1):
             run.step()
             if not math.isfinite(run.value) or not math.isfinite(residual := run.residual()):
@@ -196,7 +202,11 @@ def fista(
             }
             error = residual / (max(norm(run.gradient), negligible(x) * slope) or 1.0)
             state = f"the relative residual is {error:.1e}, and tol is {tol:g}"
-            yield Step(run.x, values, state, converged(k, state) if error <= tol else None)
+            if not error <= tol:
+                yield Step(run.x, values, state)
+                continue
+            settled = model.settles(run.x, run.subgradient(), (run.value, values["objective"]), tol, k)
+            yield Step(run.x, values, f"{state}, but {ADVICE}", converged(k, state) if settled else None)
         return diverged(k, "look at what f and the prox of g return" if backtracking else "shorten the step")
 
     outcome = driver.outcome(driver.run(method(), max_iter))

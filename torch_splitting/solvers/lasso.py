@@ -12,6 +12,7 @@ from torch_splitting.solvers._admm.iteration import Iteration, Settings
 from torch_splitting.solvers._lasso.newton import Polisher
 from torch_splitting.solvers._lasso.problem import Candidate, Problem
 from torch_splitting.solvers._loop.driver import Callback, Driver, Method, Step
+from torch_splitting.solvers._loop.scales import ADVICE
 from torch_splitting.solvers._loop.stopping import Verdict, diverged, without_autograd
 from torch_splitting.solvers.fista import ForwardBackward
 from torch_splitting.solvers.linear_map import Matrix, Scaling
@@ -83,17 +84,21 @@ def _certified(
     problem: Problem, iterates: Iterator[Candidate], polisher: Polisher | None, tol: float
 ) -> Method:
     for k in itertools.count(1):
-        if problem.gap > tol:
+        if k > 1 or problem.gap > tol:
             if not math.isfinite(next(iterates).objective):
                 break
             if polisher is not None:
                 polisher.improve()
         state = f"the relative duality gap is {(gap := problem.gap):.1e}, and tol is {tol:g}"
         steps = "" if polisher is None else f" and {polisher.newton.steps} Newton steps"
-        verdict = (
-            Verdict("converged", f"Converged in {k} iterations{steps}: {state}.") if gap <= tol else None
+        verdict = Verdict("converged", f"Converged in {k} iterations{steps}: {state}.")
+        state += f", but {ADVICE}" * (gap <= tol)
+        yield Step(
+            problem.solution(),
+            {"objective": problem.best.objective, "gap": gap},
+            state,
+            verdict if problem.is_solved(tol, k) else None,
         )
-        yield Step(problem.solution(), {"objective": problem.best.objective, "gap": gap}, state, verdict)
     return diverged(k, "the data overflow their dtype, so rescale them")
 
 

@@ -12,7 +12,8 @@ from torch.linalg import vector_norm
 
 from torch_splitting import _native
 from torch_splitting._core import checks
-from torch_splitting._core.numerics import precise, widen
+from torch_splitting._core.frames import as_array, refused_column
+from torch_splitting._core.numerics import norm, precise, widen
 
 
 class LinearMap:
@@ -72,7 +73,7 @@ class LinearMap:
                 raise ValueError(
                     f"the adjoint of {name} returns shape {tuple(back.shape)}, not {tuple(x.shape)}"
                 )
-            left, right = image.double() * other, probe.double() * back
+            left, right = widen(image) * other, widen(probe) * back
             noise = float(vector_norm(left) + vector_norm(right)) + abs(float(left.sum())) / 100
             if abs(left.sum() - right.sum()) > torch.finfo(x.dtype).eps ** 0.5 * noise:
                 raise ValueError(
@@ -94,13 +95,13 @@ class LinearMap:
             return self._norm
         vector = random_like(like)
         vector, previous = vector / vector_norm(vector), torch.zeros_like(vector)
-        tridiagonal = torch.zeros(steps + 1, steps + 1, dtype=torch.float64)
+        tridiagonal = torch.zeros(steps + 1, steps + 1, dtype=torch.float64, device="cpu")
         beta = 0.0
         for k in range(steps):
             image = self.forward(vector)
-            alpha = float(vector_norm(image)) ** 2
+            alpha = norm(image) ** 2
             following = self.adjoint(image) - alpha * vector - beta * previous
-            beta = float(vector_norm(following))
+            beta = norm(following)
             tridiagonal[k, k], tridiagonal[k + 1, k] = alpha, beta
             if beta <= torch.finfo(like.dtype).eps ** 0.75 * alpha or k + 1 == like.numel():
                 break
@@ -189,6 +190,7 @@ class Scaling(LinearMap):
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """Return finite data as a float32 or float64 tensor, dense or sparse, sharing memory where it can."""
+    given = value
     if hasattr(value, "tocoo"):
         value = value.tocoo()
         indices = torch.stack([torch.tensor(index, dtype=torch.int64) for index in (value.row, value.col)])
@@ -197,16 +199,19 @@ def as_tensor(name: str, value: Any) -> Tensor:
         try:
             value = _from_array(value)
         except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must be a tensor or an array of real numbers: {error}") from error
+            raise TypeError(
+                f"{name} must be a tensor or an array of real numbers: {refused_column(given) or error}"
+            ) from error
     if not (value.is_floating_point() or value.is_complex()):
-        value = value.double()
+        value = widen(value)
     tensor = precise(checks.floating(name, value).detach())
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: it has shape {tuple(tensor.shape)}")
     tensor = tensor.coalesce() if tensor.is_sparse else tensor
     entries = tensor if tensor.layout is torch.strided else tensor.values()
     if not entries.sum().isfinite() and not entries.isfinite().all():  # the sum is the quicker test
-        raise ValueError(f"{name} contains {'NaN' if entries.isnan().any() else 'infinity'}")
+        where = f": {column}" if (column := refused_column(given)) else ""
+        raise ValueError(f"{name} contains {'NaN' if entries.isnan().any() else 'infinity'}{where}")
     return tensor
 
 
@@ -249,7 +254,7 @@ def shaped_like(name: str, value: Tensor, other_name: str, other: Tensor) -> Ten
 def _from_array(value: Any) -> Tensor:
     if not hasattr(value, "__array__"):
         return torch.as_tensor(value, dtype=torch.float64)
-    array = value.__array__()
+    array = as_array(value)
     if not (array.flags.writeable and array.flags.forc and array.dtype.isnative):  # torch cannot share it
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     return torch.as_tensor(array)

@@ -101,6 +101,18 @@ class Differentiable:
             raise ValueError("autograd finds no path from x to f(x): write f with torch operations")
         return value.item(), gradient
 
+    def hessian(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the product with the Hessian at x, by differences if autograd has no second derivative."""
+        leaf = x.detach().clone().requires_grad_()
+        try:
+            with torch.enable_grad():
+                (gradient,) = torch.autograd.grad(self._function(leaf), leaf, create_graph=True)
+            torch.autograd.grad(gradient, leaf, x, retain_graph=True)
+        except RuntimeError:
+            here, length = self.evaluate(x)[1], torch.finfo(x.dtype).eps ** (1 / 3) * (norm(x) or 1.0)
+            return lambda v: (self.evaluate(x + v * (length / norm(v)))[1] - here) * (norm(v) / length)
+        return lambda v: torch.autograd.grad(gradient, leaf, v, retain_graph=True)[0]
+
 
 Smooth = LeastSquares | Differentiable
 

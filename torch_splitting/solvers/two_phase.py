@@ -107,6 +107,7 @@ def two_phase(
     method: str = "rsg",
     select: str = "gradient",
     seed: int | None = None,
+    tol: float | None = None,
     callback: Callback | None = None,
     progress: bool = False,
     log_dir: LogDir | None = None,
@@ -132,6 +133,7 @@ def two_phase(
         select: "gradient" keeps the smallest norm of the mean gradient, and "loss" the smallest mean loss.
             With a prox, they are the gradient mapping and the loss plus the regularizer.
         seed: The seed of the stopping indices and the directions. By default it is drawn from torch's.
+        tol: The estimated norm of the gradient that counts as converged. It needs `select="gradient"`.
         callback: Called with an `Iterate` after each update. True skips the rest of the first phase.
         progress: Whether to show a progress bar.
         log_dir: A folder or a `SummaryWriter`, to log the history to TensorBoard.
@@ -140,7 +142,7 @@ def two_phase(
 
     Returns:
         A result with the status "completed", "callback", or "diverged" if no run has a finite score, when
-        the parameters go back to the start. There is no tolerance: `scores` says how good the point is.
+        the parameters go back to the start. It is "converged" only if the best score is within a `tol`.
 
     Reference:
         Ghadimi and Lan, 2013, arXiv:1309.5549.
@@ -156,6 +158,9 @@ def two_phase(
     steps, seed = checks.integer("steps", steps, minimum=1), choose_seed(seed)
     zeroth_order = checks.choice("method", method, ("rsg", "rsgf")) == "rsgf"
     select = checks.choice("select", select, ("gradient", "loss"))
+    tol = None if tol is None else checks.nonnegative("tol", tol)
+    if tol is not None and select == "loss":
+        raise ValueError(f"tol bounds the gradient, which select='loss' does not estimate: got tol={tol!r}")
     buffers = list(params.buffers()) if isinstance(params, torch.nn.Module) else []
     tensors = params.parameters() if isinstance(params, torch.nn.Module) else params
     model = _Model(variables(tensors, "two_phase", differentiated=not zeroth_order), buffers)
@@ -202,7 +207,9 @@ def two_phase(
     message = f"Kept run {best}, the best of {len(scores)}, with an estimated {measure}."
     if not finite:
         status, message = "diverged", "Every run ended at NaN or infinity: try a smaller step."
-    outcome = status == "completed", status, message, driver.iterations, driver.history
+    elif tol is not None and scores[best] <= tol:
+        status = "converged"
+    outcome = driver.outcome(Verdict(status, message))
     points = torch.stack([candidate.x for candidate in candidates])
     return TwoPhaseResult(kept.x, *outcome, best, points, tuple(scores), tuple(stops[: len(scores)]))
 
@@ -280,6 +287,7 @@ def _scores(
 def _score(flat: FlatParameters, x: Tensor, mean: float | Tensor, run: Options) -> float:
     """Add the weight decay and the prox to a mean loss or a mean gradient."""
     prox, step, decay = run["prox"], run["lr"], run.get("weight_decay", 0.0)
+    mean = -mean if run["maximize"] else mean
     if not isinstance(mean, Tensor):
         penalty = 0.0 if prox is None else float(prox.value_group(flat.split(x)))
         return mean + penalty + decay / 2 * float(x.square().sum())

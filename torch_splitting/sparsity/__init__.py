@@ -1,5 +1,6 @@
 """Tools for sparse networks: parameter groups, schedules, frozen zeros and a report."""
 
+from torch_splitting.sparsity.averaging import restore_zeros
 from torch_splitting.sparsity.freeze import freeze_zeros
 from torch_splitting.sparsity.grouping import channel_groups, param_groups
 from torch_splitting.sparsity.report import LayerReport, SparsityReport, sparsity_report
@@ -14,5 +15,6 @@ __all__ = [
     "channel_groups",
     "freeze_zeros",
     "param_groups",
+    "restore_zeros",
     "sparsity_report",
 ]

@@ -1,25 +1,146 @@
-"""What the tools know about torch's layers and tensors."""
+"""The one module that knows what each kind of layer is, and which of its tensors are weights."""
 
-from typing import Any
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
+from torch.nn.utils import parametrizations, parametrize
+from torch.nn.utils.weight_norm import WeightNorm
+
+from torch_splitting._core import names
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+CHANNEL_LAYERS = (nn.Linear, *CONVOLUTIONS)  # a slice along dim 0 is an output channel
+RECURRENT = (nn.RNNBase, nn.RNNCellBase)
+EMBEDDINGS = (nn.Embedding, nn.EmbeddingBag)
 CHANNEL_NORMS = (_NormBase, nn.GroupNorm)  # batch, instance and group normalisation
 NORMS = (*CHANNEL_NORMS, nn.LayerNorm, nn.RMSNorm)
 
+SELECTIONS = ("matrices", "layers")
+_ATTENTION = ("in_proj_weight", "q_proj_weight", "k_proj_weight", "v_proj_weight")
 
-def check_model(model: Any) -> None:
-    """Refuse what is not a module, or has parameters of unknown shape."""
+
+class Weight(NamedTuple):
+    """A parameter whose zeros are those of a layer's weight.
+
+    Attributes:
+        name: Its name in the model.
+        tensor: The parameter. Under weight normalisation it is the direction.
+        input_dim: The dimension that runs along the layer's inputs.
+        normed_dims: The dimensions over which a norm divides it, or () if none does.
+    """
+
+    name: str
+    tensor: Tensor
+    input_dim: int
+    normed_dims: tuple[int, ...]
+
+
+def check_model(model: Any, name: str = "model") -> None:
+    """Refuse what is not a module, or has parameters of unknown shape. Note its names for messages."""
     if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
-    for name, parameter in model.named_parameters():
+        raise TypeError(f"{name} must be a torch.nn.Module, got {type(model).__name__}")
+    for key, parameter in model.named_parameters():
         if isinstance(parameter, nn.UninitializedParameter):
-            raise ValueError(f"{name} is not initialised: run the model once first")
+            raise ValueError(f"{key} is not initialised: run the model once first")
+    names.remember(model)
 
 
-def is_weight(module: nn.Module, name: str, tensor: Tensor) -> bool:
-    """Whether a parameter is a matrix or a filter bank, rather than a bias or a normalisation's scale."""
+def is_conv1d(module: nn.Module) -> bool:
+    """Whether this is transformers' `Conv1D`: a linear layer that stores its weight as (inputs, outputs)."""
+    return hasattr(module, "nf") and any(cls.__name__ == "Conv1D" for cls in type(module).__mro__)
+
+
+def is_product(module: nn.Module) -> bool:
+    """Whether a module maps input channels to output channels by its one weight."""
+    return isinstance(module, CHANNEL_LAYERS + TRANSPOSED) or is_conv1d(module)
+
+
+def input_dims(module: nn.Module) -> dict[str, int]:
+    """Map the attributes that hold a layer's weights to the dimension of their inputs."""
+    if isinstance(module, TRANSPOSED) or is_conv1d(module):
+        return {"weight": 0}
+    if isinstance(module, CHANNEL_LAYERS):
+        return {"weight": 1}
+    if isinstance(module, nn.Bilinear):
+        return {"weight": 2}
+    if isinstance(module, nn.RNNBase):
+        return {name: 1 for name in module._flat_weights_names if name.startswith("weight")}
+    if isinstance(module, nn.RNNCellBase):
+        return {"weight_ih": 1, "weight_hh": 1}
+    return dict.fromkeys(_ATTENTION, 1) if isinstance(module, nn.MultiheadAttention) else {}
+
+
+def is_matrix(module: nn.Module, name: str, tensor: Tensor) -> bool:
+    """Whether a parameter has two dimensions or more, and is no bias and no part of a normalisation."""
     return tensor.dim() > 1 and "bias" not in name and not isinstance(module, NORMS)
+
+
+def matrices(model: nn.Module) -> list[Tensor]:
+    """Return what `select="matrices"` takes, in the model's order."""
+    return [
+        x
+        for name, x in model.named_parameters()
+        for owner, _, attribute in [name.rpartition(".")]
+        if is_matrix(model.get_submodule(owner), attribute, x)
+    ]
+
+
+def weights(model: nn.Module) -> list[Weight]:
+    """Return what `select="layers"` takes, in the model's order: no embedding, nor what is tied to one."""
+    found = {weight[0]: weight for module in model.modules() for weight in _stored_weights(module)}
+    tables = undecayed(model).union(embeddings(model))
+    return [Weight(name, *found[x]) for name, x in model.named_parameters() if x in found and x not in tables]
+
+
+def embeddings(model: nn.Module) -> list[Tensor]:
+    """Return the tables of the embeddings."""
+    return [x for module in model.modules() if isinstance(module, EMBEDDINGS) for x in module.parameters()]
+
+
+def matching(model: nn.Module, pattern: str) -> set[Tensor]:
+    """Return the parameters that have this name, or lie in a module that has. `*` is a wildcard."""
+    named = model.named_parameters(remove_duplicate=False)
+    return {x for name, x in named if fnmatchcase(name, pattern) or fnmatchcase(name, pattern + ".*")}
+
+
+def undecayed(model: nn.Module) -> set[Tensor]:
+    """Return what a model, or any part of it, lists in `no_weight_decay()`, as those of timm do."""
+    listers: list[Any] = [module for module in model.modules() if hasattr(type(module), "no_weight_decay")]
+    return {x for module in listers for name in module.no_weight_decay() for x in matching(module, name)}
+
+
+def _stored_weights(module: nn.Module) -> Iterator[tuple[Tensor, int, tuple[int, ...]]]:
+    """Look through pruning masks and weight or spectral normalisation, all of which keep zeros."""
+    own = dict(module.named_parameters(recurse=False))
+    hooks = {hook.name: hook for hook in module._forward_pre_hooks.values() if isinstance(hook, WeightNorm)}
+    for name, input_dim in input_dims(module).items():
+        norm: Any = hooks.get(name)
+        tensor: Any = next((own[key] for key in (name, f"{name}_orig", f"{name}_v") if key in own), None)
+        if parametrize.is_parametrized(module, name):
+            chain: Any = module.parametrizations[name]  # type: ignore[index]
+            if len(chain) == 1 and isinstance(chain[0], parametrizations._WeightNorm):
+                tensor, norm = chain.original1, chain[0]
+            elif all(isinstance(link, parametrizations._SpectralNorm) for link in chain):
+                tensor = chain.original
+        if tensor is not None:
+            # torch takes the norm over all dimensions but `dim`, and spells "all of them" −1.
+            spanned = (d for d in range(tensor.dim()) if norm.dim == -1 or d != norm.dim % tensor.dim())
+            yield tensor, input_dim, () if norm is None else tuple(spanned)
+
+
+def effective_tensors(module: nn.Module) -> dict[str, tuple[Tensor, Tensor]]:
+    """Map a module's own tensors to their values after any mask or parametrization, and to their source."""
+    if isinstance(module, parametrize.ParametrizationList):
+        return {}
+    tensors: dict[str, tuple[Tensor, Tensor]] = {k: (x, x) for k, x in module.named_parameters(recurse=False)}
+    for name, mask in module.named_buffers(recurse=False):
+        if name.endswith("_mask") and (stem := name.removesuffix("_mask")) + "_orig" in tensors:
+            original = tensors.pop(stem + "_orig")[1]
+            tensors[stem] = original * mask, original
+    for name, chain in getattr(module, "parametrizations", {}).items():
+        tensors[name] = getattr(module, name), chain.original if chain.is_tensor else chain.original1
+    return tensors

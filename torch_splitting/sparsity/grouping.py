@@ -1,53 +1,147 @@
 """Parameter groups made from a model."""
 
+import dataclasses
+import warnings
 from collections.abc import Iterable
-from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, Literal
 
-from torch import fx, nn
+from torch import Tensor, nn
 
-from torch_splitting.prox import Tied
-from torch_splitting.prox.base import ProxLike, as_prox
-from torch_splitting.sparsity._layers import CHANNEL_NORMS, CONVOLUTIONS, TRANSPOSED, check_model, is_weight
+from torch_splitting._core import checks, names, shards
+from torch_splitting.prox import NMSparsity, NonzeroSlices, Prox, Tied
+from torch_splitting.prox.base import ProxLike, as_prox, fits
+from torch_splitting.sparsity import _layers
+from torch_splitting.sparsity._channels import hidden_layers
+from torch_splitting.sparsity._layers import Weight, check_model
 
 Exclusions = str | nn.Module | Iterable[str | nn.Module]
-_LAYERS = (nn.Linear, *CONVOLUTIONS)
+Group = dict[str, Any]
+
+_MEND = "Give param_groups select='layers'"
+_WEIGHT_NORM = "{} would give NaN under weight normalisation if a prox emptied a slice. " + _MEND
+_SCALES = "{} would be pruned as weights, though they are scales or tokens. " + _MEND
+_OUTPUTS = "{} would get the N:M pattern along a dimension that is not their inputs. " + _MEND
+_EMBEDDINGS = "{} would be ranked with the weights, and an embedding can take their whole budget. " + _MEND
 
 
 def param_groups(
-    model: nn.Module, prox: ProxLike | None = None, *, exclude: Exclusions = (), **options: Any
-) -> list[dict[str, Any]]:
+    model: nn.Module,
+    prox: ProxLike | None = None,
+    *,
+    exclude: Exclusions = (),
+    select: Literal["matrices", "layers"] = "matrices",
+    **options: Any,
+) -> list[Group]:
     """Return parameter groups that regularise a model's weights and nothing else.
 
-    The first group holds the weights: the parameters of two or more dimensions, embeddings included.
-    Excluded weights follow, with no prox. Biases and normalisation layers come last, with neither prox
-    nor weight decay. Frozen parameters and empty groups are left out.
+    The first group holds the selected weights. The other matrices follow, with no prox. Biases and
+    normalisation layers come last, with neither prox nor weight decay. Frozen parameters and empty groups
+    are left out.
 
     Args:
         model: The network.
         prox: The operator for the weights. If left out, they take the optimizer's.
         exclude: Modules, or names of modules or parameters with `*` as a wildcard, to leave dense.
+        select: "layers" takes the weights of linear, convolution, recurrent and attention layers, and is the
+            one to use. It leaves embeddings, what is tied to them, tokens and scales dense, and honours a
+            model's `no_weight_decay()`. Given `prox`, it also runs N:M along each layer's inputs, and keeps
+            weight-normalised layers finite. "matrices" takes every parameter of two or more dimensions.
         **options: More options for the first group, such as `weight_decay`.
 
     Example:
         >>> from torch_splitting import L1
         >>> model = torch.nn.Sequential(torch.nn.Linear(4, 3), torch.nn.BatchNorm1d(3))
-        >>> [(len(group["params"]), group["prox"]) for group in param_groups(model, L1(1e-4))]
+        >>> groups = param_groups(model, L1(1e-4), select="layers")
+        >>> [(len(group["params"]), group["prox"]) for group in groups]
         [(1, L1(l1=0.0001)), (3, None)]
     """
     check_model(model)
-    weights = _weights(model, _excluded(model, exclude))
-    if not weights:
+    if shards.are_flattened(list(model.parameters())):
+        raise ValueError(
+            "FSDP1 has flattened the parameters, which hides what they are: use fully_shard (FSDP2)"
+        )
+    if options.get("maximize"):
+        advice = "so the biases would still minimise: give it to the optimizer"
+        warnings.warn(f"maximize=True reaches only the selected weights, {advice}", stacklevel=2)
+    operator, skipped = None if prox is None else as_prox(prox), _excluded(model, exclude)
+    if checks.choice("select", select, _layers.SELECTIONS) == "layers":
+        weights = [w for w in _layers.weights(model) if w.tensor.requires_grad and w.tensor not in skipped]
+        groups, scales = _layer_groups(weights, operator), set(_scales(model))
+        if not groups:
+            raise ValueError(
+                "the model has no trainable linear, convolution or recurrent layer to regularise"
+            )
+        return _with_the_rest(model, [options | group for group in groups], _layers.undecayed(model) | scales)
+    if not (matrices := _weights(model, skipped)):
         raise ValueError("the model has no trainable weight of two or more dimensions that is not excluded")
-    group = {**options, "params": weights}
-    if prox is not None:
-        group["prox"] = as_prox(prox)
-    return _with_the_rest(model, [group])
+    _warn_of_harm(model, set(matrices), operator)
+    return _with_the_rest(
+        model, [options | {"params": matrices} | ({} if prox is None else {"prox": operator})]
+    )
+
+
+def _layer_groups(weights: list[Weight], prox: Prox | None) -> list[Group]:
+    """Return one group, or under N:M one for each dimension along which some layers keep their inputs."""
+    by_operator: list[tuple[Any, list[Weight]]] = [(prox, weights)]
+    if (pattern := _undirected_pattern(prox)) is not None:
+        dims = sorted({weight.input_dim for weight in weights}, reverse=True)
+        by_operator = [(_along(prox, dim), [w for w in weights if w.input_dim == dim]) for dim in dims]
+        if unfit := [w.name for p, members in by_operator for w in members if not fits(p, w.tensor)]:
+            reason = f"their inputs are not a multiple of {pattern.m}"
+            warnings.warn(f"{pattern!r} leaves {names.listed(unfit)} dense: {reason}", stacklevel=3)
+        by_operator = [(p, [w for w in members if w.name not in unfit]) for p, members in by_operator]
+    groups = []
+    for operator, members in by_operator:
+        if normed := [weight.name for weight in members if weight.normed_dims]:
+            if operator is None:
+                warnings.warn(f"{_WEIGHT_NORM.format(names.listed(normed))} and the prox", stacklevel=3)
+            else:
+                operator = NonzeroSlices(operator, [weight.normed_dims for weight in members])
+        groups.append(
+            {"params": [w.tensor for w in members]} | ({} if operator is None else {"prox": operator})
+        )
+    return [group for group in groups if group["params"]]
+
+
+def _undirected_pattern(prox: Any) -> NMSparsity | None:
+    """Return the N:M pattern that an operator is or wraps, unless it was given a dimension."""
+    if isinstance(prox, NMSparsity):
+        return prox if prox.dim is None else None
+    return (
+        _undirected_pattern(prox.inner) if dataclasses.is_dataclass(prox) and hasattr(prox, "inner") else None
+    )
+
+
+def _along(prox: Any, dim: int) -> Prox:
+    change = {"dim": dim} if isinstance(prox, NMSparsity) else {"inner": _along(prox.inner, dim)}
+    return prox if dim == 1 else dataclasses.replace(prox, **change)
+
+
+def _scales(model: nn.Module) -> list[Tensor]:
+    """Return the matrices that are vectors in all but shape: scales, magnitudes and class tokens."""
+    others = {weight.tensor for weight in _layers.weights(model)} | set(_layers.embeddings(model))
+    return [x for x in _layers.matrices(model) if x not in others and x.numel() == max(x.shape)]
+
+
+def _warn_of_harm(model: nn.Module, selected: set[Tensor], prox: Prox | None) -> None:
+    """Name what select="matrices" takes and should not. Checkpoints rely on its groups, so they stay."""
+    weights = [weight for weight in _layers.weights(model) if weight.tensor in selected]
+    name_of: dict[Tensor, str] = {x: name for name, x in model.named_parameters()}
+    harms = {
+        _WEIGHT_NORM: [weight.name for weight in weights if weight.normed_dims],
+        _SCALES: [name_of[x] for x in _scales(model) if x in selected],
+        _OUTPUTS: [weight.name for weight in weights if weight.input_dim != 1 and _undirected_pattern(prox)],
+    }
+    if prox is not None and prox.joint and weights:
+        harms[_EMBEDDINGS] = [name_of[x] for x in dict.fromkeys(_layers.embeddings(model)) if x in selected]
+    for message, tensors in harms.items():
+        if tensors:
+            warnings.warn(message.format(names.listed(tensors)), stacklevel=3)
 
 
 def channel_groups(
     model: nn.Module, prox: ProxLike, *, exclude: Exclusions = (), **options: Any
-) -> list[dict[str, Any]]:
+) -> list[Group]:
     """Return parameter groups in which an output channel dies whole.
 
     Zeroing a filter is not enough: its bias, and that of the normalisation after it, still feed the next
@@ -72,83 +166,46 @@ def channel_groups(
     prox = as_prox(prox)
     tied = prox if isinstance(prox, Tied) else Tied(prox)
     taken, groups = _excluded(model, exclude), []
-    for modules in _hidden_layers(model):
+    for modules in hidden_layers(model):
         params = [x for module in modules for x in module.parameters()]
         if all(x.requires_grad and x not in taken for x in params):
             taken.update(params)
             groups.append({**options, "params": params, "prox": tied})
     if not groups:
         raise ValueError("the model has no trainable hidden convolution or linear layer that is not excluded")
+    tied_up = {x for group in groups for x in group["params"]}
+    if normed := [w.name for w in _layers.weights(model) if w.normed_dims and w.tensor in tied_up]:
+        advice = "would give NaN under weight normalisation when a channel dies: exclude such layers"
+        warnings.warn(f"{names.listed(normed)} {advice}", stacklevel=2)
     return _with_the_rest(model, groups)
 
 
-def _weights(model: nn.Module, skipped: set[nn.Parameter]) -> list[nn.Parameter]:
-    return [
-        x
-        for name, x in model.named_parameters()
-        for owner, _, attribute in [name.rpartition(".")]
-        if x.requires_grad and x not in skipped and is_weight(model.get_submodule(owner), attribute, x)
-    ]
+def _weights(model: nn.Module, skipped: set[Tensor]) -> list[Tensor]:
+    return [x for x in _layers.matrices(model) if x.requires_grad and x not in skipped]
 
 
-def _with_the_rest(model: nn.Module, groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _with_the_rest(model: nn.Module, groups: list[Group], undecayed: Iterable[Tensor] = ()) -> list[Group]:
     taken = {x for group in groups for x in group["params"]}
-    dense = _weights(model, taken)
+    dense = _weights(model, taken.union(undecayed))
     taken.update(dense)
     others = [x for x in model.parameters() if x.requires_grad and x not in taken]
-    rest: list[dict[str, Any]] = [
+    rest: list[Group] = [
         {"params": dense, "prox": None},
         {"params": others, "prox": None, "weight_decay": 0.0},
     ]
     return groups + [group for group in rest if group["params"]]
 
 
-def _excluded(model: nn.Module, exclude: Exclusions) -> set[nn.Parameter]:
-    named = list(model.named_parameters(remove_duplicate=False))
-    excluded: set[nn.Parameter] = set()
+def _excluded(model: nn.Module, exclude: Exclusions) -> set[Tensor]:
+    excluded: set[Tensor] = set()
     for item in [exclude] if isinstance(exclude, str | nn.Module) else exclude:
         if isinstance(item, nn.Module):
-            found = set(item.parameters()) & {x for _, x in named}
+            found: set[Tensor] = set(item.parameters()).intersection(model.parameters())  # type: ignore[assignment]
         elif isinstance(item, str):
-            found = {x for name, x in named if fnmatchcase(name, item) or fnmatchcase(name, item + ".*")}
+            found = _layers.matching(model, item)
         else:
             raise TypeError(f"exclude takes names and modules, got {type(item).__name__}")
         if not found:
             raise ValueError(f"exclude: {item!r} matches no parameter of the model")
         excluded |= found
     return excluded
-
-
-class _Tracer(fx.Tracer):
-    def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
-        return isinstance(m, _LAYERS + CHANNEL_NORMS) or super().is_leaf_module(m, module_qualified_name)
-
-
-def _hidden_layers(model: nn.Module) -> list[list[nn.Module]]:
-    """Return each layer that feeds only other layers, with its normalisation if it has one."""
-    try:
-        graph = _Tracer().trace(model)
-    except Exception as error:  # tracing runs the model's own code
-        raise ValueError(
-            f"torch.fx cannot trace the model ({error}). Make the groups by hand instead: "
-            '{"params": [*conv.parameters(), *norm.parameters()], "prox": Tied(prox)} for each layer'
-        ) from error
-    modules = {
-        node: model.get_submodule(str(node.target)) for node in graph.nodes if node.op == "call_module"
-    }
-    exposed: set[fx.Node] = set()  # the nodes whose channels are those of the model's output
-    for node in reversed(graph.nodes):
-        mixes = isinstance(modules.get(node), _LAYERS + TRANSPOSED)
-        if node.op == "output" or (node in exposed and not mixes):
-            exposed.update(node.all_input_nodes)
-    layers = []
-    for node, module in modules.items():
-        if isinstance(module, _LAYERS) and node not in exposed:
-            followers = [modules.get(user) for user in node.users]
-            norms = [m for m in followers if m is not None and _normalises(m, len(module.weight))]
-            layers.append([module, *dict.fromkeys(norms)])
-    return layers
-
-
-def _normalises(module: nn.Module, channels: int) -> bool:
-    return isinstance(module, CHANNEL_NORMS) and all(len(x) == channels for x in module.parameters())

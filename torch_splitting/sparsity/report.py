@@ -1,20 +1,18 @@
 """How sparse a model is, layer by layer, and what would remain without its dead channels."""
 
 import contextlib
-import functools
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
-from torch_splitting._core.shards import whole
-from torch_splitting.sparsity._layers import CHANNEL_NORMS, CONVOLUTIONS, TRANSPOSED, check_model, is_weight
+from torch_splitting._core import checks, names, shards
+from torch_splitting.sparsity import _layers
+from torch_splitting.sparsity._probe import Layer, probe
 
-_PRODUCTS = (nn.Linear, *CONVOLUTIONS, *TRANSPOSED)
+Chooser = Callable[[nn.Module, str, Tensor], bool]
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class LayerReport:
         parameters: All its parameters.
         nonzero: Those that are not zero.
         remaining: Those of the dense layer that is left without dead input and output channels.
-        weights: The parameters that `param_groups` regularises.
+        weights: The parameters that `param_groups` regularises, given the same `select`.
         zero_weights: Those of them that are zero.
         channels: Its output channels, or 0 if it has none to remove.
         live_channels: Those with a nonzero weight or bias.
@@ -55,20 +53,27 @@ class LayerReport:
 
 @dataclass(frozen=True, repr=False)
 class SparsityReport:
-    """The figures of each layer by name, and their `total`. It prints as a Markdown table."""
+    """The figures of each layer by name, and their `total`. It prints as a Markdown table.
+
+    Attributes:
+        uncounted: The layers whose weights entered a product that the multiply-adds leave out.
+    """
 
     layers: dict[str, LayerReport]
     total: LayerReport
+    uncounted: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         columns = 9 if self.total.multiply_adds is not None else 6
         header = ["layer", "parameters", "nonzero", "sparsity", "live channels", "remaining"]
         header += ["multiply-adds", "remaining", "nonzero"]
         rows = [row[:columns] for row in (header, *map(_cells, (*self.layers.values(), self.total)))]
+        rows[-1][0] += " (partial)" if self.uncounted else ""
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         rows.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])
         lines = (" | ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows)
-        return "\n".join(f"| {line} |" for line in lines)
+        note = f"\n\nThe multiply-adds leave out {names.listed(self.uncounted)}." if self.uncounted else ""
+        return "\n".join(f"| {line} |" for line in lines) + note
 
 
 def _cells(layer: LayerReport) -> list[str]:
@@ -84,7 +89,9 @@ def _cells(layer: LayerReport) -> list[str]:
     ]
 
 
-def sparsity_report(model: nn.Module, example_input: Any = None) -> SparsityReport:
+def sparsity_report(
+    model: nn.Module, example_input: Any = None, *, select: Literal["matrices", "layers"] = "matrices"
+) -> SparsityReport:
     """Count a model's zeros, and the parameters and multiply-adds that remain.
 
     An output channel is dead if its weights and bias are all zero. An input channel is dead if it is
@@ -94,9 +101,10 @@ def sparsity_report(model: nn.Module, example_input: Any = None) -> SparsityRepo
 
     Args:
         model: The network.
-        example_input: A tensor, or a tuple of arguments, usually a batch of one. Without it there are no
-            multiply-adds, and every input channel counts as live. Multiply-adds are those of the linear
-            and convolution modules that are called, and of the projections in `MultiheadAttention`.
+        example_input: A tensor, a tuple of arguments or a mapping of keywords, such as a tokenizer's output.
+            Without it there are no multiply-adds, and every input channel counts as live. Multiply-adds are
+            those of linear, convolution and recurrent modules, and of attention's projections.
+        select: Which parameters count as weights, as in `param_groups`.
 
     Example:
         >>> model = torch.nn.Sequential(torch.nn.Linear(4, 3, bias=False), torch.nn.Linear(3, 2))
@@ -107,24 +115,45 @@ def sparsity_report(model: nn.Module, example_input: Any = None) -> SparsityRepo
         >>> total.multiply_adds, total.remaining_multiply_adds
         (18, 12)
     """
-    check_model(model)
-    seen: set[Tensor] = set()
+    _layers.check_model(model)
+    is_weight = _chooser(model, select)
     with _evaluating(model):
         layers = [
-            _Layer(name or type(module).__name__, module, tensors, seen)
+            Layer(name or type(module).__name__, module, tensors)
             for name, module in model.named_modules()
-            if (tensors := _tensors(module))
+            if (tensors := _layers.effective_tensors(module))
         ]
-        if example_input is not None:
-            _probe(model, layers, example_input if isinstance(example_input, tuple) else (example_input,))
-    rows = {layer.name: layer.report() for layer in layers}
+        uncounted = [] if example_input is None else probe(model, layers, example_input)
+    seen: set[Tensor] = set()
+    rows = {layer.name: _figures(layer, seen, is_weight) for layer in layers}
     sums: dict[str, Any] = {}
     for field in list(LayerReport.__dataclass_fields__)[1:]:
         counts = [count for row in rows.values() if (count := getattr(row, field)) is not None]
         sums[field] = None if "multiply_adds" in field and not counts else sum(counts)
     for field in ("channels", "live_channels"):  # a normalisation repeats the channels of its layer
         sums[field] = sum(getattr(row, field) for row in rows.values() if row.weights)
-    return SparsityReport(rows, LayerReport("total", **sums))
+    return SparsityReport(rows, LayerReport("total", **sums), tuple(uncounted))
+
+
+def weight_sparsity(model: nn.Module, select: str) -> float:
+    """Return the report's `total.sparsity` alone, counted where the tensors are."""
+    is_weight = _chooser(model, select)
+    with _evaluating(model):
+        weights = {
+            source: value
+            for module in model.modules()
+            for key, (value, source) in _layers.effective_tensors(module).items()
+            if not nn.parameter.is_lazy(source) and is_weight(module, key, source)
+        }.values()
+    zeros = shards.total([(shards.local(x) == 0).sum() for x in weights], list(weights))
+    return int(zeros) / max(sum(x.numel() for x in weights), 1)
+
+
+def _chooser(model: nn.Module, select: str) -> Chooser:
+    if checks.choice("select", select, _layers.SELECTIONS) == "matrices":
+        return _layers.is_matrix
+    chosen = {weight.tensor for weight in _layers.weights(model)}
+    return lambda module, key, source: source in chosen
 
 
 @contextlib.contextmanager
@@ -139,124 +168,34 @@ def _evaluating(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
-def _tensors(module: nn.Module) -> dict[str, Tensor]:
-    """Return a module's own parameters as it uses them, after any pruning mask or parametrization."""
-    if isinstance(module, parametrize.ParametrizationList):
-        return {}
-    tensors: dict[str, Tensor] = dict(module.named_parameters(recurse=False))
-    for name, mask in module.named_buffers(recurse=False):
-        if name.endswith("_mask") and (stem := name.removesuffix("_mask")) + "_orig" in tensors:
-            tensors[stem] = tensors.pop(stem + "_orig") * mask
-    return tensors | {name: getattr(module, name) for name in getattr(module, "parametrizations", ())}
-
-
-class _Layer:
-    """A module's pattern of zeros, and what the probe sees of it."""
-
-    def __init__(self, name: str, module: Any, tensors: dict[str, Tensor], seen: set[Tensor]) -> None:
-        self.name, self.module = name, module
-        self.nonzero = {key: (whole(x) != 0).cpu() for key, x in tensors.items()}
-        self.own = [key for key, x in tensors.items() if x not in seen]  # a shared parameter counts once
-        seen.update(tensors.values())
-        self.positions: int | None = None  # how often each weight is used
-        self.projections: list[tuple[int, Tensor]] = []  # the same for attention, with each pattern
-        self.has_channels = isinstance(module, _PRODUCTS + CHANNEL_NORMS) and "weight" in tensors
-        if self.has_channels:
-            self.pattern = self._by_group(self.nonzero["weight"])
-            self.live_outputs = self.pattern.any(3).any(2).flatten() | self.nonzero.get("bias", False)
-            self.live_inputs = torch.zeros_like(self.pattern[:, 0, :, 0]).flatten()
-
-    def _by_group(self, weight: Tensor) -> Tensor:
-        """Arrange a weight as (groups, outputs of a group, inputs of a group, taps)."""
-        groups = getattr(self.module, "groups", 1)
-        inputs, taps = math.prod(weight.shape[1:2]), math.prod(weight.shape[2:])
-        weight = weight.reshape(groups, len(weight) // groups, inputs, taps)
-        return weight.transpose(1, 2) if isinstance(self.module, TRANSPOSED) else weight
-
-    def observe(self, module: Any, args: tuple[Any, ...], kwargs: dict[str, Any], output: Tensor) -> Tensor:
-        """Note which inputs are live, and return NaN in the live output channels and 0 in the dead."""
-        dim = 1
-        if isinstance(module, _PRODUCTS):
-            x = (*args, *kwargs.values())[0]
-            dim = -1 - len(getattr(module, "kernel_size", ()))
-            swept = x if isinstance(module, TRANSPOSED) else output
-            self.positions = (self.positions or 0) + swept.numel() // max(swept.shape[dim], 1)
-            self.live_inputs |= self._live(x, dim, len(self.live_inputs))
-        if not _has_channels(output, dim, len(self.live_outputs)):
-            return output
-        marks = torch.where(self.live_outputs, math.nan, 0).to(output)
-        return torch.empty_like(output).movedim(dim, -1).copy_(marks).movedim(-1, dim)
-
-    def observe_attention(
-        self, last: "_Layer", module: Any, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any
-    ) -> None:
-        """Count the projections, `last` among them, which attention applies without calling a module."""
-        inputs = [*args, *(kwargs[name] for name in ("query", "key", "value") if name in kwargs)][:3]
-        packed = self.nonzero.get("in_proj_weight")
-        patterns = (
-            [self.nonzero[f"{name}_proj_weight"] for name in "qkv"] if packed is None else packed.chunk(3)
-        )
-        tokens = [math.prod(x.shape[:-1]) for x in inputs]
-        self.projections += zip(tokens, patterns, strict=True)
-        last.positions = (last.positions or 0) + tokens[0]
-        last.live_inputs.fill_(True)
-
-    @staticmethod
-    def _live(x: Tensor, dim: int, channels: int) -> Tensor | bool:
-        # Without a NaN, the values come from integer input, and a zero among them may be chance.
-        if not _has_channels(x, dim, channels) or (x.any() and not x.isnan().any()):
-            return True
-        return (x != 0).movedim(dim, 0).unsqueeze(-1).flatten(1).any(1).cpu()
-
-    def report(self) -> LayerReport:
-        """Return the figures."""
-        remaining = {key: mask.numel() for key, mask in self.nonzero.items()}
-        channels = live = 0
-        work: tuple[int | None, ...] = (None, None, None)
-        if self.projections:
-            dense = sum(tokens * pattern.numel() for tokens, pattern in self.projections)
-            work = (dense, dense, sum(tokens * int(pattern.sum()) for tokens, pattern in self.projections))
-        if self.has_channels:
-            channels, live = len(self.live_outputs), int(self.live_outputs.sum())
-            groups = len(self.pattern)
-            kept = self.live_outputs.view(groups, -1, 1, 1).expand_as(self.pattern)
-            if self.positions is not None:
-                kept = kept & self.live_inputs.view(groups, 1, -1, 1)
-                counts = (kept.numel(), kept.sum(), (kept & self.pattern).sum())
-                work = tuple(self.positions * int(count) for count in counts)
-            remaining |= {"weight": int(kept.sum()), "bias": live}
-        own = {key: self.nonzero[key] for key in self.own}
-        weights = [mask for key, mask in own.items() if is_weight(self.module, key, mask)]
-        return LayerReport(
-            self.name,
-            sum(mask.numel() for mask in own.values()),
-            sum(int(mask.sum()) for mask in own.values()),
-            sum(remaining[key] for key in own),
-            sum(mask.numel() for mask in weights),
-            sum(int((~mask).sum()) for mask in weights),
-            channels,
-            live,
-            *work,
-        )
-
-
-def _has_channels(x: Tensor, dim: int, channels: int) -> bool:
-    """Whether all the channels of an activation are here. Under tensor parallelism they are not."""
-    return type(x) is Tensor and x.shape[dim] == channels
-
-
-def _probe(model: nn.Module, layers: list[_Layer], arguments: tuple[Any, ...]) -> None:
-    unknown = tuple(
-        torch.full_like(x, math.nan) if isinstance(x, Tensor) and x.is_floating_point() else x
-        for x in arguments
+def _figures(layer: Layer, seen: set[Tensor], is_weight: Chooser) -> LayerReport:
+    """Return a layer's figures. A shared parameter counts once: in the first layer, before it is `seen`."""
+    remaining = {key: mask.numel() for key, mask in layer.nonzero.items()}
+    channels = live = 0
+    work: tuple[int | None, ...] = (None, None, None)
+    if layer.products:
+        dense = sum(uses * pattern.numel() for uses, pattern in layer.products)
+        work = (dense, dense, sum(uses * int(pattern.sum()) for uses, pattern in layer.products))
+    if layer.has_channels:
+        channels, live = len(layer.live_outputs), int(layer.live_outputs.sum())
+        groups = len(layer.pattern)
+        kept = layer.live_outputs.view(groups, -1, 1, 1).expand_as(layer.pattern)
+        if layer.positions is not None:
+            kept = kept & layer.live_inputs.view(groups, 1, -1, 1)
+            counts = (kept.numel(), kept.sum(), (kept & layer.pattern).sum())
+            work = tuple(layer.positions * int(count) for count in counts)
+        remaining |= {"weight": int(kept.sum()), "bias": live}
+    own = {key: mask for key, mask in layer.nonzero.items() if layer.sources[key] not in seen}
+    seen.update(layer.sources.values())
+    weights = [mask for key, mask in own.items() if is_weight(layer.module, key, layer.sources[key])]
+    return LayerReport(
+        layer.name,
+        sum(mask.numel() for mask in own.values()),
+        sum(int(mask.sum()) for mask in own.values()),
+        sum(remaining[key] for key in own),
+        sum(mask.numel() for mask in weights),
+        sum(int((~mask).sum()) for mask in weights),
+        channels,
+        live,
+        *work,
     )
-    buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}  # some record what they see
-    with contextlib.ExitStack() as hooks:
-        for layer in layers:
-            if layer.has_channels:
-                hooks.enter_context(layer.module.register_forward_hook(layer.observe, with_kwargs=True))
-            elif isinstance(layer.module, nn.MultiheadAttention):
-                last = next(other for other in layers if other.module is layer.module.out_proj)
-                observe = functools.partial(layer.observe_attention, last)
-                hooks.enter_context(layer.module.register_forward_hook(observe, with_kwargs=True))
-        torch.func.functional_call(model, buffers, unknown)

@@ -5,103 +5,35 @@ on a half-trained optimizer loses nothing, and the two may be loaded in either o
 """
 
 import dataclasses
-import inspect
+import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
-from torch import Tensor
+import torch
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
 
 from torch_splitting._core import checks
-from torch_splitting.optim import SDR, InertialADMM
-from torch_splitting.optim.base import unwrapped
-from torch_splitting.prox import GroupTopK, Tied, TopK
-
-FORMAT_VERSION = 1
-
-Group = dict[str, Any]
-Limit = tuple[int | None, float | None]  # the k and the sparsity of a top-k, one of them None
+from torch_splitting.optim._checkpoint import Group
+from torch_splitting.optim.base import ignores_prox, unwrapped
+from torch_splitting.prox._ramp import Target, limit_of, present_sparsity, ramped
+from torch_splitting.sparsity._scheduler import Scheduler
 
 
-class _Scheduler(LRScheduler):
-    """An `LRScheduler`, so that trainers accept it, which leaves the step size alone."""
-
-    _step_count = 0  # Accelerate adds to it
-
-    def __init__(self, optimizer: Optimizer) -> None:
-        if not isinstance(optimizer, Optimizer):
-            raise TypeError(f"optimizer must be a torch optimizer, got {type(optimizer).__name__}")
-        self.optimizer = optimizer
-        self.last_epoch = 0
-
-    @abstractmethod
-    def _origin(self, group: Group) -> Any:
-        """Return what the schedule of a group is computed from, as plain data."""
-
-    @abstractmethod
-    def _write(self, group: Group, origin: Any) -> None:
-        """Set a group's option for the current step."""
-
-    def step(self) -> None:  # type: ignore[override]
-        """Advance by one step. Call it after `optimizer.step()`."""
-        self.last_epoch += 1
-        self._update()
-
-    def _update(self) -> None:
-        for group in self.optimizer.param_groups:
-            self._write(group, self._origin(group))
-
-    def get_last_lr(self) -> list[Any]:
-        return [group["lr"] for group in self.optimizer.param_groups]
-
-    def state_dict(self) -> dict[str, Any]:
-        """Return the position in the schedule and its settings, as plain data."""
-        return {
-            "format": (type(self).__name__, FORMAT_VERSION),
-            "last_epoch": self.last_epoch,
-            "settings": {name: getattr(self, name) for name in inspect.signature(self._checked).parameters},
-            "groups": tuple(map(self._origin, self.optimizer.param_groups)),
-        }
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from `state_dict()`, settings included. A refused load changes nothing."""
-        current, groups = self.state_dict(), self.optimizer.param_groups
-        if state_dict.keys() != current.keys() or tuple(state_dict["format"]) != current["format"]:
-            found = state_dict.get("format", sorted(state_dict))
-            raise ValueError(f"expected a state of format {current['format']}, got {found}")
-        origins = state_dict["groups"]
-        if len(origins) != len(groups):
-            raise ValueError(f"the state has {len(origins)} parameter groups, the optimizer {len(groups)}")
-        last_epoch = checks.integer("last_epoch", state_dict["last_epoch"], minimum=0)
-        settings = self._checked(**state_dict["settings"])
-        for index, (group, origin) in enumerate(zip(groups, origins, strict=True)):
-            self._check_origin(index, group, origin)
-        vars(self).update(settings, last_epoch=last_epoch)
-        for group, origin in zip(groups, origins, strict=True):
-            self._write(group, origin)
-
-    @abstractmethod
-    def _checked(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """Validate the constructor's arguments."""
-
-    @abstractmethod
-    def _check_origin(self, index: int, group: Group, origin: Any) -> None:
-        """Refuse a loaded origin that does not fit its group."""
-
-
-class SparsityScheduler(_Scheduler):
-    """Ramp each group's `TopK` or `GroupTopK` in from dense, also inside a combinator.
+class SparsityScheduler(Scheduler):
+    """Ramp each group's `TopK` or `GroupTopK` in, also inside a combinator.
 
     With t rising from 0 at the first optimizer step to 1 at step number `total_steps`, the sparsity
-    is target·(1 − (1 − t)^power). From that step on, the operator is exactly the one asked for.
+    is initial + (target − initial)·(1 − (1 − t)^power). From that step on, the operator is exactly the one
+    asked for. It warns once if the optimizer steps and it does not.
 
     Args:
         optimizer: An optimizer with a top-k as the `prox` of at least one group.
         total_steps: The number of the first optimizer step at the target. Leave some training after it.
         start_step: How many steps pass before t leaves 0.
         power: 3 removes weights fast while many are spare, and slowly at the end. 1 is linear.
+        initial: The sparsity to start from. "model" is the one that each group has now, so that a pruned
+            model does not turn dense again.
+        last_epoch: As in torch: when resuming without `load_state_dict`, the index of the last step taken.
 
     Reference:
         M. Zhu and S. Gupta, "To prune, or not to prune", 2017.
@@ -123,16 +55,36 @@ class SparsityScheduler(_Scheduler):
     total_steps: int
     start_step: int
     power: float
+    initial: float | str = 0.0
+    _lag: int | None = 0  # how far the optimizer is ahead, or None once that has been reported
 
     def __init__(
-        self, optimizer: Optimizer, total_steps: int, *, start_step: int = 0, power: float = 3
+        self,
+        optimizer: Optimizer,
+        total_steps: int,
+        *,
+        start_step: int = 0,
+        power: float = 3,
+        initial: float | Literal["model"] = 0.0,
+        last_epoch: int = -1,
     ) -> None:
-        super().__init__(optimizer)
+        super().__init__(optimizer, last_epoch)
         vars(self).update(self._checked(total_steps, start_step, power))
-        if not any(map(self._origin, optimizer.param_groups)):
+        named = isinstance(initial, str)
+        self.initial = (
+            checks.choice("initial", initial, ("model",)) if named else checks.fraction("initial", initial)
+        )
+        if reason := ignores_prox(optimizer):
+            raise TypeError(reason)
+        if not any(limit_of(group.get("prox")) for group in optimizer.param_groups):
             found = [group.get("prox") for group in optimizer.param_groups]
             raise ValueError(f"no parameter group has a TopK or a GroupTopK to ramp: their prox are {found}")
-        self._update()
+        for group in optimizer.param_groups:
+            self._write(group, self._origin(group, anew=last_epoch == -1))
+        if hasattr(inner := unwrapped(optimizer), "_optimizer_step_post_hooks"):
+            if hasattr(inner, "_ramp_hook"):  # that of a ramp which this one replaces
+                inner._ramp_hook.remove()
+            inner._ramp_hook = inner.register_step_post_hook(self._notice_step)
 
     @property
     def progress(self) -> float:
@@ -141,6 +93,26 @@ class SparsityScheduler(_Scheduler):
         if left <= 0 or self.last_epoch <= self.start_step:
             return float(left <= 0)
         return 1 - (left / (self.total_steps - 1 - self.start_step)) ** self.power
+
+    def step(self, epoch: int | None = None) -> None:
+        super().step(epoch)
+        self._lag = self._lag and self._lag - 1
+
+    @torch._disable_dynamo
+    def _notice_step(self, *_: Any) -> None:
+        if self._lag is None or self.last_epoch < 0 or self.progress == 1:
+            return
+        self._lag += 1
+        if self._lag > min(max(self.total_steps, 3), 100) and any(
+            map(self._origin, self.optimizer.param_groups)
+        ):
+            lag, self._lag = self._lag, None
+            warnings.warn(
+                f"the optimizer is {lag} steps ahead of its SparsityScheduler, at {self.progress:.0%} "
+                'of its target. Call its step() after each optimizer.step() (in Lightning, set "interval": '
+                '"step"), unless you mean total_steps to count epochs',
+                stacklevel=1,
+            )
 
     def _checked(self, total_steps: int, start_step: int, power: float) -> dict[str, Any]:
         total_steps = checks.integer("total_steps", total_steps, minimum=1)
@@ -153,50 +125,34 @@ class SparsityScheduler(_Scheduler):
             "power": checks.positive("power", power),
         }
 
-    def _origin(self, group: Group) -> Limit | None:
+    def _origin(self, group: Group, anew: bool = False) -> Target | None:
         """Return a group's target. An operator that this class did not write is a new target."""
-        if (top := _top_k(group.get("prox"))) is None:
+        if (limit := limit_of(group.get("prox"))) is None:
             return None
         written, target = group.get("sparsity_ramp", ((), None))
-        return target if tuple(written) == (top.k, top.sparsity) else (top.k, top.sparsity)
+        if tuple(written) != (limit.k, limit.sparsity):
+            target = limit.k, limit.sparsity
+        elif not (anew and self.initial):
+            return target
+        start = present_sparsity(group["prox"], group["params"]) if self.initial == "model" else self.initial
+        return (*target[:2], start) if start else target[:2]
 
-    def _check_origin(self, index: int, group: Group, origin: Limit | None) -> None:
+    def _check_origin(self, index: int, group: Group, origin: Target | None) -> None:
         if origin is not None:
-            if (top := _top_k(group.get("prox"))) is None:
+            if (limit := limit_of(group.get("prox"))) is None:
                 raise ValueError(
                     f"the state ramps group {index}, whose prox {group.get('prox')!r} has no top-k"
                 )
-            dataclasses.replace(top, k=origin[0], sparsity=origin[1])
+            dataclasses.replace(limit, k=origin[0], sparsity=origin[1])
 
-    def _write(self, group: Group, origin: Limit | None) -> None:
+    def _write(self, group: Group, origin: Target | None) -> None:
         if origin is not None:
-            group["prox"] = self._ramped(group["prox"], group["params"], origin)
-            top = _top_k(group["prox"])
-            group["sparsity_ramp"] = ((top.k, top.sparsity), tuple(origin))
-
-    def _ramped(self, prox: Any, xs: Sequence[Tensor], target: Limit) -> Any:
-        if prox is not _top_k(prox):
-            inner = self._ramped(prox.inner, prox.outline(xs) if isinstance(prox, Tied) else xs, target)
-            return prox if inner is prox.inner else dataclasses.replace(prox, inner=inner)
-        k, sparsity = target
-        if sparsity is not None:
-            sparsity *= self.progress
-        elif k is not None:
-            sizes = [x.shape[prox.dim] if isinstance(prox, GroupTopK) else x.numel() for x in xs]
-            total = sum(sizes) if prox.joint else max(sizes, default=0)
-            k += round(max(total - k, 0) * (1 - self.progress))
-        same = (k, sparsity) == (prox.k, prox.sparsity)
-        return prox if same else dataclasses.replace(prox, k=k, sparsity=sparsity)
+            group["prox"] = ramped(group["prox"], group["params"], origin, self.progress)
+            limit = limit_of(group["prox"])
+            group["sparsity_ramp"] = ((limit.k, limit.sparsity), tuple(origin))
 
 
-def _top_k(prox: Any) -> Any:
-    """Return the top-k that an operator is or wraps, or None."""
-    while prox is not None and not isinstance(prox, TopK | GroupTopK):
-        prox = getattr(prox, "inner", None) if dataclasses.is_dataclass(prox) else None
-    return prox
-
-
-class _Follower(_Scheduler):
+class _Follower(Scheduler):
     """Sets an option from its first value, and from the share of its highest that the step size has."""
 
     _option: ClassVar[str]
@@ -234,6 +190,7 @@ class MomentumScheduler(_Follower):
     Args:
         optimizer: `SDR` or `InertialADMM`, whose momentum is the weight of a moving average.
         floor: The least share of its first value to which 1 − momentum falls.
+        last_epoch: As in torch.
 
     Example:
         >>> from torch_splitting import L1, SDR
@@ -248,16 +205,16 @@ class MomentumScheduler(_Follower):
     _option = "momentum"
     floor: float
 
-    def __init__(self, optimizer: Optimizer, *, floor: float = 0.002) -> None:
-        super().__init__(optimizer)
+    def __init__(self, optimizer: Optimizer, *, floor: float = 0.002, last_epoch: int = -1) -> None:
+        super().__init__(optimizer, last_epoch)
         inner = unwrapped(optimizer)
-        if not isinstance(inner, SDR | InertialADMM):
+        if optimizer.param_groups[0].get("algorithm") not in ("SDR", "InertialADMM"):
             raise TypeError(
                 f"MomentumScheduler needs SDR or InertialADMM, got {type(inner).__name__}. The momentum of "
                 "ProxSGD and torch's SGD is a heavy ball: raising it would undo the decay of the step"
             )
         vars(self).update(self._checked(floor))
-        self._update()
+        self._update_lr(self.last_epoch)
 
     def _checked(self, floor: float) -> dict[str, Any]:
         return {"floor": checks.fraction("floor", checks.positive("floor", floor), closed=True)}
@@ -278,6 +235,7 @@ class WeightDecayScheduler(_Follower):
 
     Args:
         optimizer: Any optimizer with a `weight_decay`.
+        last_epoch: As in torch.
 
     Example:
         >>> from torch_splitting import SDR
@@ -291,13 +249,13 @@ class WeightDecayScheduler(_Follower):
 
     _option = "weight_decay"
 
-    def __init__(self, optimizer: Optimizer) -> None:
-        super().__init__(optimizer)
-        if "weight_decay" not in optimizer.defaults:
+    def __init__(self, optimizer: Optimizer, *, last_epoch: int = -1) -> None:
+        super().__init__(optimizer, last_epoch)
+        if "weight_decay" not in optimizer.param_groups[0]:
             raise TypeError(
                 f"WeightDecayScheduler needs a weight_decay, which {type(optimizer).__name__} lacks"
             )
-        self._update()
+        self._update_lr(self.last_epoch)
 
     def _checked(self) -> dict[str, Any]:
         return {}

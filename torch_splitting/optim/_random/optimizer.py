@@ -26,7 +26,7 @@ RANDOMIZED_CHECKS: dict[str, Check] = {
     "lipschitz": optional(checks.positive),
     "sigma": optional(checks.nonnegative),
     "distance": checks.positive,
-    "random_stop": lambda name, value: checks.choice(name, value, (True, False)),
+    "random_stop": checks.flag,
     "seed": checks.integer,
     "iteration": lambda name, value: checks.integer(name, value, minimum=0),
     "stop_index": optional(checks.integer, minimum=1),
@@ -52,9 +52,9 @@ class RandomizedOptimizer(BaseOptimizer):
     _run_options: ClassVar[tuple[str, ...]] = ("steps", "random_stop", "seed")
     _planned = False  # until the constructor has seen every group
 
-    def __init__(self, params: ParamsT, defaults: Options) -> None:
+    def __init__(self, params: ParamsT, defaults: Options, unknown: Options) -> None:
         counters = {"seed": choose_seed(defaults["seed"]), "iteration": 0, "stop_index": None}
-        BaseOptimizer.__init__(self, params, defaults | counters)
+        BaseOptimizer.__init__(self, params, defaults | counters, unknown)
         for group in self.param_groups:
             self._complete(group)
         first = self._options(self.param_groups[0])

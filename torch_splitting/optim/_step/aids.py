@@ -13,7 +13,7 @@ from torch_splitting.optim.base import Check, Options
 
 AID_STATE = ("mean_square", "dense")  # they start afresh when an aid is switched on
 AID_CHECKS: dict[str, Check] = {
-    "precondition": lambda name, value: checks.choice(name, value, (False, True)),
+    "precondition": checks.flag,
     "eps": checks.positive,
     "feedback": lambda name, value: checks.fraction(name, value, closed=True),
     "regrowth": lambda name, value: checks.fraction(name, checks.positive(name, value), closed=True),
@@ -42,7 +42,7 @@ def check_aids(options: Options) -> None:
 
 def with_aids(update: Update, options: Options) -> Update:
     """Wrap an update in the aids that a group asks for."""
-    rule, coefficients, prox_step, starts_at = update
+    rule, coefficients, prox_step, starts_at, *_ = update
     if options["feedback"] and options["prox"] is not None:
         rule, coefficients = _feedback(rule), (options["feedback"], options["regrowth"], *coefficients)
     if options["precondition"]:

@@ -11,6 +11,7 @@ from torch.autograd.graph import increment_version
 
 from torch_splitting import _native
 from torch_splitting._core import shards
+from torch_splitting._core.devices import moved
 from torch_splitting._native import IDENTITY, Columns, Kernel
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.rule import Rule, Update
@@ -43,8 +44,10 @@ class Batch:
         """Return the call that takes the step, or raise `Misfit`. Nothing is written yet."""
         params: list[Any] = self.params
         rule, coefficients = update.rule, update.coefficients
-        if self._direct and (
-            job := _native.bind(params, state, self.keys, (rule.name, coefficients), kernel)
+        if (
+            self._direct
+            and not update.ascends
+            and (job := _native.bind(params, state, self.keys, (rule.name, coefficients), kernel))
         ):
             return job  # the kernel has checked the tensors, far quicker than Python can
         try:
@@ -53,15 +56,20 @@ class Batch:
         except (KeyError, TypeError):
             raise Misfit("a parameter has no state") from None
         self._check(columns)
-        columns[1] = [grad if grad.layout is torch.strided else grad.to_dense() for grad in columns[1]]
+        if update.ascends:
+            columns[1] = [-grad for grad in columns[1]]
         if shards.is_sharded(params[0]):
             increment_version(params)  # the job sees only their shards
             columns = [list(map(shards.local, column, params)) for column in columns]
-        if self.fused:
-            return partial(_native.step, columns, rule.name, coefficients, kernel)
-        if trace:
-            return partial(_run_traced, columns, rule, *_as_tensors(coefficients, kernel, params[0]))
-        return partial(_run_plain, columns, rule, coefficients, kernel)
+        if trace and not self.fused:
+            return partial(
+                _run_traced, _densified(columns), rule, *_as_tensors(coefficients, kernel, params[0])
+            )
+        run = partial(_native.step, rule=rule.name) if self.fused else partial(_run_plain, rule=rule)
+        run = partial(run, coefficients=coefficients, kernel=kernel)
+        if update.rests and kernel is IDENTITY and any(grad.is_sparse for grad in columns[1]):
+            return partial(_run_on_rows, columns, run)
+        return partial(run, _densified(columns))
 
     def _check(self, columns: Columns) -> None:
         if any(kind_of(param) != self._kind for param in self.params):
@@ -80,6 +88,29 @@ class Batch:
 
 def _describe(tensor: Tensor) -> str:
     return f"shape {tuple(tensor.shape)}, {tensor.dtype}, {tensor.device}"
+
+
+def _densified(columns: Columns) -> Columns:
+    return [
+        columns[0],
+        [grad if grad.layout is torch.strided else grad.to_dense() for grad in columns[1]],
+        *columns[2:],
+    ]
+
+
+def _run_on_rows(columns: Columns, run: Callable[[Columns], None]) -> None:
+    """Step only the rows that a sparse gradient lists, on copies that are then written back."""
+    rows, written = [], []
+    for param, grad, *state in zip(*columns, strict=True):
+        if grad.is_sparse:
+            index = tuple((grad := grad.coalesce()).indices())
+            written += [(whole, index, whole[index]) for whole in (param, *state)]
+            param, *state = (part for *_, part in written[-1 - len(state) :])
+            grad = grad.values()
+        rows.append([param, grad, *state])
+    run(_densified(list(map(list, zip(*rows, strict=True)))))
+    for whole, index, part in written:
+        whole.index_put_(index, part)
 
 
 def _advance(row: Sequence[Tensor], rule: Rule, coefficients: tuple[Any, ...], kernel: Kernel) -> None:
@@ -113,11 +144,12 @@ def _run_traced(columns: Columns, rule: Rule, coefficients: tuple[Tensor, ...], 
 def _as_tensors(coefficients: tuple[float, ...], kernel: Kernel, like: Tensor) -> tuple[Any, Kernel]:
     """Make the coefficients tensors, so that compiled code is not specialised to their values."""
 
-    def tensors(values: tuple[float, ...]) -> Any:
-        return tuple(torch.tensor(v, dtype=precision.state_dtype(like), device=like.device) for v in values)
+    def tensors(values: tuple[Any, ...]) -> Any:
+        return tuple(v if v is None else moved(v, like.device, precision.state_dtype(like)) for v in values)
 
     affine = kernel.affine if kernel.affine == IDENTITY.affine else tensors(kernel.affine)
-    return tensors(coefficients), kernel._replace(coefficients=tensors(kernel.coefficients), affine=affine)
+    kernel = kernel._replace(coefficients=tensors(kernel.coefficients), affine=affine)
+    return tensors(coefficients), kernel._replace(weights=tensors((kernel.weights,))[0])
 
 
 def passes_self_check(like: Tensor, update: Update, kernel: Kernel) -> bool:

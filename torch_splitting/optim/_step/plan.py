@@ -12,12 +12,23 @@ from torch_splitting._core import shards
 from torch_splitting._native import IDENTITY, Kernel
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.batch import Batch, Job, Misfit, State, kind_of, passes_self_check
+from torch_splitting.optim._step.damage import EmptyTensors
 from torch_splitting.optim._step.precision import COMPENSATION
-from torch_splitting.optim._step.prox_stage import acts_on_shards, apply_prox_
+from torch_splitting.optim._step.prox_stage import acts_on_shards, apply_prox_, taking_part
 from torch_splitting.optim._step.rule import Update
-from torch_splitting.optim.base import Options
 from torch_splitting.prox import Prox
 from torch_splitting.prox._builtin import is_builtin, trusted_kernel
+
+Options = dict[str, Any]
+
+_EMPTIED = (
+    "{prox!r} has zeroed all of {names}. If that is not wanted, ramp the sparsity in, give a top-k a floor "
+    "for each tensor (floor=0.01), or leave embeddings and scales out with param_groups(select='layers')"
+)
+_UNTRAINED = (
+    "{names} had no gradient so far, and {prox!r} does not prune what does not train. Leave such tensors out "
+    "of the group, as with param_groups(exclude=...)"
+)
 
 
 def _is_constant(value: Any) -> bool:
@@ -36,7 +47,8 @@ def kernel_for(prox: Prox | None, step: float, params: list[Tensor]) -> Kernel |
 def insist_on_fused(prox: Prox | None, params: list[Tensor]) -> None:
     """Refuse `fused=True` for a group whose whole step cannot run in the extension."""
     kernel = kernel_for(prox, 1.0, params)
-    if kernel is None and prox is not None and (prox.budget(0) is None or not all(p.is_cpu for p in params)):
+    selects = prox is not None and prox.magnitude_selection([]) is not None and all(p.is_cpu for p in params)
+    if kernel is None and not selects:
         raise ValueError(f"fused=True cannot be met: the prox {prox!r} has no kernel for these parameters")
     for param in params:
         _fuses(True, param, param.dtype, kernel or IDENTITY)
@@ -59,6 +71,7 @@ class Plan:
         options: Those, with what the optimizer derives from them.
         params: The parameters that have a gradient.
         new_state: The state that this step starts, for the optimizer to adopt once it has run.
+        notices: What to warn of once the step is over: a message with a place for names, and the tensors.
     """
 
     options: Options
@@ -69,11 +82,14 @@ class Plan:
         self.checked: Options = {}
         self.params: list[Tensor] = []
         self.new_state: dict[Tensor, State] = {}
+        self.notices: list[tuple[str, list[Tensor]]] = []
+        self._empty_tensors, self._told_untrained = EmptyTensors(), False
         self._seen: dict[str, Any] = {}
         self._members: list[Tensor] = []
         self._idle: list[Tensor] = []
         self._batches: list[Batch] = []
         self._jobs: list[Job] = []
+        self._entries = 0  # those of the optimizer's state, when the batches were made
         self._fitted: Any = None  # the shapes and devices that the prox has accepted
         self._basis: Any = None  # what the batches rest on, beside the tensors
 
@@ -93,6 +109,7 @@ class Plan:
         """Check the tensors as they are now, and make the calls of this step ready."""
         if len(members) != len(self._members) or not all(map(operator.is_, members, self._members)):
             self._members, self._basis, self._fitted = list(members), None, None
+            self._empty_tensors = EmptyTensors()
         if (prox := self.prox) is not None and not prox.separable:
             self._check_fit(prox)
         self._state, self._trace, self.new_state = state, trace, {}
@@ -105,18 +122,36 @@ class Plan:
         for batch, job in zip(self._batches, jobs, strict=True):
             left.append(job) if self._trace and not batch.fused else job()
         if self.prox is not None and self.kernel is None:
-            active = {param: self.state_of(param).get(COMPENSATION) for param in self.params}
-            apply_prox_(self.prox, self.update.prox_step, self._members, active)
+            self._apply(self.prox)
         return left
+
+    def cancel(self) -> None:
+        """Drop the calls of this step."""
+        self._jobs = []
 
     def state_of(self, param: Tensor) -> State:
         """Return a parameter's state, which may be new in this step."""
-        return self.new_state.get(param) or self._state.get(param, {})
+        return self.new_state[param] if param in self.new_state else self._state.get(param, {})
 
     def tensors(self) -> list[State]:
         """Return the local shard of each parameter, under "param", and of its state."""
         wholes = ({"param": param} | self.state_of(param) for param in self.params)
         return [{k: shards.local(v) for k, v in whole.items() if isinstance(v, Tensor)} for whole in wholes]
+
+    def _apply(self, prox: Prox) -> None:
+        active = {param: self.state_of(param).get(COMPENSATION) for param in self.params}
+        untrained = dict.fromkeys(param for param in self._idle if param not in self._state)
+        members = taking_part(prox, self._members, lambda param: param not in untrained)
+        if not (active and prox.indicator and not prox.elementwise):
+            return apply_prox_(prox, self.update.prox_step, members, active)
+        self._empty_tensors.before(self.params)
+        apply_prox_(prox, self.update.prox_step, members, active)
+        if emptied := self._empty_tensors.after():
+            self.notices.append((_EMPTIED, emptied))
+        if untrained and not self._told_untrained:
+            self.notices.append((_UNTRAINED, list(untrained)))
+            self._told_untrained = True
+        return None
 
     def _choose_formula(self) -> None:
         self.kernel = kernel_for(self.prox, self.update.prox_step, self._members)
@@ -133,7 +168,11 @@ class Plan:
         return self.update.rule, self.kernel and self.kernel.name, self.options["fused"]
 
     def _binds_as_planned(self) -> bool:
-        if self._basis != self._rests_on() or (self._idle and any(p.grad is not None for p in self._idle)):
+        if (
+            len(self._state) < self._entries
+            or self._basis != self._rests_on()
+            or (self._idle and any(p.grad is not None for p in self._idle))
+        ):
             return False
         try:
             self._bind_batches(self._state)
@@ -156,14 +195,19 @@ class Plan:
         self._batches, kernel = [], self.kernel or IDENTITY
         for (*_, grad_dtype), params in kinds.items():
             fused = _fuses(self.options["fused"], params[0], grad_dtype, kernel)
+            if not fused and self.options["fused"] is None:
+                _native.announce_fallback(params[0].device.type)
             if fused and not params[0].is_cpu and not passes_self_check(params[0], self.update, kernel):
                 fused = _fuses(self.options["fused"], params[0], grad_dtype, kernel)  # False, or an error
             self._batches.append(batch := Batch(params, self.update.rule, fused))
             for param in params:
-                if (old := self._state.get(param, {})).keys() != set(batch.keys):
-                    self.new_state[param] = self._renewed(param, old, batch.keys)
+                if (old := self._state.get(param)) is None or old.keys() != set(batch.keys):
+                    self.new_state[param] = self._renewed(param, old or {}, batch.keys)
         self._bind_batches({param: self.state_of(param) for param in self.params})
-        self._basis = self._rests_on()
+        self._basis, self._entries = (
+            self._rests_on(),
+            len(self._state) + sum(p not in self._state for p in self.new_state),
+        )
 
     def _renewed(self, param: Tensor, old: State, keys: tuple[str, ...]) -> State:
         """Start the state that is missing, and drop what an option no longer uses, as it would go stale."""

@@ -1,16 +1,14 @@
 """Applies a prox that is not one of the kernels' formulas, after the rule has run."""
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_splitting._core import shards
 from torch_splitting.optim._step import precision
 from torch_splitting.prox import Prox
-from torch_splitting.prox.topk import keep_largest_
+from torch_splitting.prox._selection import select_
 
 
 def acts_on_shards(prox: Prox, params: list[Tensor]) -> bool:
@@ -18,6 +16,11 @@ def acts_on_shards(prox: Prox, params: list[Tensor]) -> bool:
     if prox.separable or not any(map(shards.is_sharded, params)):
         return True
     return prox.slice_dim is not None and all(shards.splits_only(p, prox.slice_dim) for p in params)
+
+
+def taking_part(prox: Prox, params: list[Tensor], has_trained: Callable[[Tensor], bool]) -> list[Tensor]:
+    """Return the tensors of a group that an operator counts."""
+    return (prox.proportional and list(filter(has_trained, params))) or params
 
 
 def apply_prox_(prox: Prox, step: float, group: list[Tensor], active: Mapping[Tensor, Tensor | None]) -> None:
@@ -38,9 +41,8 @@ def _apply_together_(
     stored = [(shards.local(param), shards.local(active.get(param))) for param in params]
     values = [precision.load(*pair) for pair in stored]
     values = [value if p in active else value.clone() for p, value in zip(params, values, strict=True)]
-    if (k := prox.budget(sum(param.numel() for param in params))) is not None:
-        sharded = any(map(shards.is_sharded, params))
-        _keep_largest_sharded_(values, params, k) if sharded else keep_largest_(values, k)
+    if (selection := prox.magnitude_selection([param.numel() for param in params])) is not None:
+        select_(values, selection, params)
         results = values
     elif acts_on_shards(prox, params):
         results = _checked(prox, step, values)
@@ -64,27 +66,3 @@ def _checked(prox: Prox, step: float, values: list[Tensor]) -> list[Tensor]:
             shapes = f"{tuple(result.shape)} for a parameter of shape {tuple(value.shape)}"
             raise ValueError(f"the prox {prox!r} returned shape {shapes}")
     return list(results)
-
-
-def _keep_largest_sharded_(parts: list[Tensor], likes: list[Tensor], k: int) -> None:
-    """Top-k across processes, by a radix selection on the magnitudes' bits: only histograms travel."""
-    dtype = functools.reduce(torch.promote_types, (shard.dtype for shard in parts), torch.float32)
-    bits = torch.int64 if dtype == torch.float64 else torch.int32
-    keys = [shard.to(dtype).abs().view(bits) for shard in parts]
-    candidates, cut, places, tied = [key.flatten() for key in keys], 0, k, 0
-    for shift in range(bits.itemsize * 8 - 8, -1, -8):
-        digits = [(key >> shift) & 255 for key in candidates]
-        counts = shards.total([torch.bincount(digit, minlength=256) for digit in digits], likes)
-        above = counts.sum() - counts.cumsum(0)
-        digit = int(((above < max(places, 1)) & (counts > 0)).byte().argmax())
-        cut, places, tied = cut << 8 | digit, places - int(above[digit]), int(counts[digit])
-        candidates = [key[own == digit] for key, own in zip(candidates, digits, strict=True)]
-
-    for shard, key, like in zip(parts, keys, likes, strict=True):
-        dropped = key < cut
-        if tied > places and cut > 0:  # ties go to the first in row-major order, as in one process
-            ties = shards.gather((key == cut).byte(), like)
-            late = ties * (ties.flatten().cumsum(0).view(ties.shape) > places)
-            dropped |= shards.scatter(late, like).bool()
-            places -= int(ties.sum())
-        shard.masked_fill_(dropped & ~shard.isnan(), 0)

@@ -27,12 +27,23 @@ class Rule(NamedTuple):
 
 
 class Update(NamedTuple):
-    """One group's step: a rule, its coefficients, the step size of the prox, and first values for state."""
+    """One group's step.
+
+    Attributes:
+        rule: What comes before the prox.
+        coefficients: Those of the rule.
+        prox_step: The step size of the prox.
+        starts_at: First values for some keys of the state.
+        rests: Whether the rule changes nothing where the gradient is 0.
+        ascends: Whether the rule is to see the gradient negated.
+    """
 
     rule: Rule
     coefficients: tuple[float, ...]
     prox_step: float
     starts_at: tuple[tuple[str, float], ...] = ()
+    rests: bool = False
+    ascends: bool = False
 
 
 def decayed(grad: Tensor, decay: float, z: Tensor) -> Tensor:

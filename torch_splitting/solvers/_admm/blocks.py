@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core.numerics import dot, norm, widen
+from torch_splitting.prox._builtin import is_builtin
 from torch_splitting.prox.base import Prox
 from torch_splitting.solvers._admm.inner import QuasiNewton, conjugate_gradient
 from torch_splitting.solvers.linear_map import LinearMap, Matrix, Scaling, random_like
-from torch_splitting.solvers.smooth import Differentiable, LeastSquares, curvature, evaluate_start
+from torch_splitting.solvers.smooth import Differentiable, LeastSquares, Smooth, curvature, evaluate_start
 
 INNER_FACTOR, INNER_LIMIT = 1e-2, 100
 LARGEST_DECOMPOSITION = 4000
@@ -28,9 +29,11 @@ class Block(ABC):
         linearised: Whether the update linearises the penalty, and so depends on the centre.
         iterative: Whether the update is an inner iteration, which is not exact.
         convex: Whether h may be taken for convex.
+        smooth: h, if it has a gradient.
     """
 
     linearised, iterative, convex = False, False, True
+    smooth: Smooth | None = None
 
     def __init__(self, K: LinearMap, start: Tensor) -> None:
         self.K = K
@@ -111,7 +114,7 @@ class ProxBlock(Block):
         return (self._anchor - self.point) / self._step
 
     def into_domain(self, w: Tensor) -> Tensor:
-        return self._h.prox(w, torch.finfo(w.dtype).tiny ** 0.5)
+        return apply_prox(self._h, w, torch.finfo(w.dtype).tiny ** 0.5, self._name)
 
 
 class SmoothBlock(Block):
@@ -121,7 +124,8 @@ class SmoothBlock(Block):
 
     def __init__(self, h: Differentiable, K: LinearMap, start: Tensor) -> None:
         super().__init__(K, start)
-        self._h, self._rho = h, math.nan
+        self._h = self.smooth = h
+        self._rho = math.nan
         self._known = (start, *evaluate_start(h, start))
         self._curvature = curvature(h, start, self._known[2])
         self._slope = max(norm(self._known[2]), self._curvature * norm(start) / 100)
@@ -165,7 +169,8 @@ class QuadraticBlock(Block):
 
     def __init__(self, h: LeastSquares, K: LinearMap, start: Tensor, limit: int = INNER_LIMIT) -> None:
         super().__init__(K, start)
-        self._h, self._limit = h, limit
+        self._h = self.smooth = h
+        self._limit = limit
         self._known: tuple[float, Tensor] | None = None
 
     def update(self, t: Tensor, rho: float) -> None:
@@ -274,11 +279,11 @@ def quadratic_block(h: LeastSquares, K: LinearMap, start: Tensor) -> QuadraticBl
 
 def apply_prox(h: Prox, x: Tensor, step: float, name: str) -> Tensor:
     """Return the prox of `x`, or raise if a user's operator returns something unlike `x`."""
-    result = h.prox(x, step)
+    result = h.prox(x.clone() if (foreign := not is_builtin(h)) else x, step)
     if not isinstance(result, Tensor) or result.shape != x.shape:
         got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
         raise ValueError(f"the prox of {name} must return a tensor of shape {tuple(x.shape)}, got {got}")
-    return result if result.dtype == x.dtype else result.to(x.dtype)
+    return result.to(x.dtype, copy=True) if foreign else result  # user code may reuse what it returns
 
 
 def _worth_decomposing(size: int, *maps: LinearMap) -> bool:

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting._core.numerics import norm
+from torch_splitting._core.numerics import dot, norm
 from torch_splitting.solvers._admm.blocks import Block
 from torch_splitting.solvers._admm.iteration import Iteration
 from torch_splitting.solvers._loop.driver import Method, Step
+from torch_splitting.solvers._loop.scales import ADVICE, SLACK, Curvature, filled, row_lengths
 from torch_splitting.solvers._loop.stopping import Verdict, converged, diverged, negligible
+from torch_splitting.solvers.linear_map import LinearMap, Scaling
 
 RULES = {
     "residuals": "both residuals are within",
@@ -36,6 +38,9 @@ class Judge:
         self._slope = run.x.natural_slope()
         self._start = max(norm(run.x.image), norm(run.z.image))
         self._before = (run.x.point, run.z.point, math.inf)
+        self._first_x, self._doubted = run.x.point, False
+        self._curvature = None if run.x.smooth is None else Curvature(run.x.smooth, run.x.point)
+        self._scales: tuple[Tensor, list[Tensor]] | None = None
         self._primal = self._primal_before = self._primal_error = self._dual_error = math.inf
 
     def steps(self) -> Method:
@@ -46,7 +51,7 @@ class Judge:
             state = (
                 f"the relative residuals are {self._primal_error:.1e} (primal, the constraint's violation) "
                 f"and {self._dual_error:.1e} (dual), and tol is {self._tol:g}"
-            )
+            ) + f", but {ADVICE}" * self._doubted
             yield Step(self._run.x.point, values, state, verdict, self._run.z.point)
 
     def _measure(self) -> dict[str, float]:
@@ -84,9 +89,12 @@ class Judge:
             needed, bound = (1, self._tol) if rule == "residuals" else (self._patience, self._tol**0.5)
             if self._streaks[rule] >= needed and self._within(bound):
                 self._measure_dual(self._run.x.verify())
-                if self._within(bound):
+                if not self._within(bound):
+                    self._run.report_rounding()
+                elif self._holds_in_any_units(bound):
                     return converged(self._run.k, f"{RULES[rule].format(needed)} a relative {self._tol:g}")
-                self._run.report_rounding()
+                else:
+                    self._doubted = True
         self._before = (self._run.x.point, self._run.z.point, self._objective)
         return self._infeasible() if self._run.k % 10 == 0 else None
 
@@ -102,9 +110,53 @@ class Judge:
         """Return ‖gradient + Kᵀy‖, as it is and relative to its terms."""
         run = self._run
         size = norm(gradient.add(block.K.adjoint(run.u), alpha=run.rho))
-        natural = self._slope / run.x.gain if self._slope else min(run.rho, self._first_rho) * self._extent
-        floor = block.gain * max(self._multiplier / 100, self._small * natural)
+        floor = block.gain * max(self._multiplier / 100, self._least_multiplier())
         return size, _ratio(size, max(norm(gradient), floor))
+
+    def _least_multiplier(self) -> float:
+        """Return the size under which the multiplier counts as 0."""
+        if self._slope:
+            return self._small * self._slope / self._run.x.gain
+        return self._small * min(self._run.rho, self._first_rho) * self._extent
+
+    def _holds_in_any_units(self, bound: float) -> bool:
+        """Test again, with each variable and each row of the constraint in units of its own."""
+        run, point, y = self._run, self._run.x.point, self._run.rho * self._run.u
+        if isinstance(run.x.K, Scaling) and isinstance(run.z.K, Scaling) and run.x.K.factor:
+            point = point - run.violation() / run.x.K.factor  # the solution is z: judge the x that it gives
+        elif not self._meets_each_row(y, SLACK * bound):
+            return False
+        if self._curvature is None or run.x.smooth is None:
+            return True
+        value, gradient = run.x.smooth.evaluate(point)
+        sizes = value, self._objective, dot(y.abs(), run.x.image.abs())
+        return self._curvature.settles(point, gradient + run.x.K.adjoint(y), sizes, bound, run.k)
+
+    def _meets_each_row(self, y: Tensor, bound: float) -> bool:
+        """Test the constraint, and each block whose update is linearised, after equilibrating them."""
+        run = self._run
+        rows, columns = self._scales = self._scales or self._find_scales()
+        drift = self._multiplier / max(run.rho, run.natural_rho or 0) / float(rows.max())
+        least = self._small * max(norm(run.x.point * columns[0]), norm(self._first_x * columns[0]), drift)
+        if norm(run.violation() / rows) > bound * max(
+            norm(run.x.image / rows), norm(run.z.image / rows), least
+        ):
+            return False
+        least = max(norm(y * rows) / 100, self._least_multiplier() * float(rows.min()))
+        blocks = [pair for pair in zip((run.x, run.z), columns, strict=True) if pair[0].linearised]
+        slopes = [(block.verify() / scales, block.K.adjoint(y) / scales) for block, scales in blocks]
+        return all(norm(own + pull) <= bound * max(norm(own), least) for own, pull in slopes)
+
+    def _find_scales(self) -> tuple[Tensor, list[Tensor]]:
+        """Return the scale of each row of the constraint, and of each variable of the two blocks."""
+        x, z = self._run.x, self._run.z
+        rows = filled(_rows(x.K, x.point), of_z := _rows(z.K, z.point))
+        columns = _rows(x.K, rows, 1 / rows, adjoint=True)
+        if self._curvature is not None and (bending := self._curvature.columns(x.point)).any():
+            columns = bending
+        columns = filled(columns)
+        rows = filled(_rows(x.K, x.point, 1 / columns), of_z)
+        return rows, [columns, filled(_rows(z.K, rows, 1 / rows, adjoint=True))]
 
     def _within(self, bound: float) -> bool:
         return self._primal_error <= bound and self._dual_error <= bound
@@ -143,6 +195,13 @@ class Judge:
             f"The constraint is infeasible: ‖Ax + Bz − c‖ stays at {self._primal:.3g}, and no move within "
             "the domains of f and g lowers it (if they are not convex, another start might).",
         )
+
+
+def _rows(K: LinearMap, like: Tensor, weights: Tensor | float = 1.0, adjoint: bool = False) -> Tensor:
+    """Return the lengths of the rows of a map, or of its adjoint, with its input weighted."""
+    if isinstance(K, Scaling):
+        return torch.full_like(like, abs(K.factor)) * weights
+    return row_lengths(lambda v: (K.adjoint if adjoint else K)(v * weights), like)
 
 
 def _ratio(size: float, scale: float) -> float:

@@ -46,7 +46,7 @@ Iterates = Iterator[tuple[Evaluation, dict[str, float]]]
 def oracle_move(problem: Proximity, point: Evaluation) -> tuple[Tensor, Tensor, float]:
     """Return the oracle's point s, the direction s − x, and the gap ⟨x − s, ∇p(x)⟩."""
     assert problem.held is not None
-    vertex = problem.held.lmo(point.gradient)
+    vertex = problem.held.lmo(point.gradient.clone())
     direction = vertex - point.x
     return vertex, direction, -inner(direction, point.gradient)
 
@@ -97,7 +97,7 @@ def projected_gradient(problem: Proximity, start: Evaluation, steps: Steps) -> I
 
     def iterates(point: Evaluation) -> Iterates:
         if problem.held is not None and not problem.held.contains(point.x):
-            point = problem.at(problem.held.project(point.x), inside=True)
+            point = problem.at(problem.held.project(point.x.clone()), inside=True)
             yield point, {"step": 0.0}
         spectral = 0.0
         while (slope := inner(point.gradient, point.gradient)) > 0:

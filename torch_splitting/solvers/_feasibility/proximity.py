@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
+from torch_splitting.prox._builtin import sheltered
 from torch_splitting.prox.base import Set
 from torch_splitting.solvers.linear_map import LinearMap, Matrix, as_linear_map
 
@@ -39,7 +40,7 @@ class Evaluation:
         self.value = 0.0
         for point, terms, pull in zip((x, image), sides, self.pulls, strict=True):
             for region, weight in terms:
-                residual = point - region.project(point)
+                residual = point - region.project(sheltered(region, point))
                 squared = inner(residual, residual)
                 self.distances.append(math.sqrt(squared))
                 self.value += weight * squared / 2

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_splitting._core.numerics import dot, norm, widen
 from torch_splitting.prox.base import Prox
+from torch_splitting.solvers._loop.scales import Curvature
 from torch_splitting.solvers.linear_map import Matrix, as_tensor, shaped_like
 from torch_splitting.solvers.smooth import LeastSquares
 
@@ -43,7 +44,7 @@ class Problem(Prox):
         if not math.isfinite(value := self._size * self._size / 2):
             raise ValueError(f"‖b‖² is out of the range of {f.b.dtype}: rescale b")
         self.best = self.origin = Candidate(f.origin, value, value, -f.b)
-        self._last = math.inf
+        self._last, self._rounding, self._curvature = math.inf, 0.0, Curvature(f, f.origin)
         self.gradient(self.origin)
         if x0 is not None:
             x = shaped_like("x0", as_tensor("x0", x0), "x", f.origin)
@@ -63,6 +64,14 @@ class Problem(Prox):
         """A bound on the relative distance of the best point's objective from the minimum."""
         scale = max(self.best.objective, self._precision.eps * self._size**2)
         return max(self.best.objective - self._bound, 0) / scale if scale else 0.0
+
+    def is_solved(self, tol: float, k: int) -> bool:
+        """Whether the gap is within `tol`, and not just by its allowance for the rounding of large rows."""
+        if self.gap > tol or self._rounding <= tol**0.5 * float(self.weights.min()):
+            return self.gap <= tol
+        x, gradient = self.best.x, self.gradient(self.best)
+        pull = torch.where(x == 0, (-gradient).clamp(-self.weights, self.weights), self.weights * x.sign())
+        return self._curvature.settles(x, gradient + pull, [self.best.objective], tol, k)
 
     def solution(self) -> Tensor:
         """Return the best point in the caller's variables and dtype."""
@@ -107,6 +116,7 @@ class Problem(Prox):
         rounding = 8 * self._precision.eps * self._gain * extent or self._precision.tiny
         shrink = 1 / max(gradient.abs().div_(self.weights + rounding).max().item(), 1)
         self._bound = max(self._bound, shrink * ((2 - shrink) * point.value - dot(gradient, point.x)))
+        self._rounding = max(self._rounding, rounding)
         point.gradient, self._last = gradient, point.objective
 
     def _equilibrate(self, f: LeastSquares) -> LeastSquares:

@@ -1,0 +1,52 @@
+"""A limit on the nonzeros, part of the way from a start to its target."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torch_splitting._core import shards
+from torch_splitting.prox.combinators import Tied
+from torch_splitting.prox.topk import Limit
+
+Target = tuple[
+    Any, ...
+]  # the k and the sparsity of a limit, one of them None, and perhaps a share to start at
+
+
+def limit_of(prox: Any) -> Any:
+    """Return the limit that an operator is or wraps, or None."""
+    while prox is not None and not isinstance(prox, Limit):
+        prox = getattr(prox, "inner", None) if dataclasses.is_dataclass(prox) else None
+    return prox
+
+
+def present_sparsity(prox: Any, xs: Sequence[Tensor]) -> float:
+    """Return the share of the limit's items that are zero in a group now."""
+    if not isinstance(prox, Limit):
+        return present_sparsity(
+            prox.inner, prox.joined(map(shards.whole, xs)) if isinstance(prox, Tied) else xs
+        )
+    total = sum(map(prox.items, xs))
+    return 1 - sum(prox.nonzero_items(shards.whole(x)) for x in xs) / total if total else 0.0
+
+
+def ramped(prox: Any, xs: Sequence[Tensor], target: Target, progress: float) -> Any:
+    """Return an operator with its limit at this share of the way: the same object, if it is there."""
+    if not isinstance(prox, Limit):
+        inner = ramped(prox.inner, prox.outline(xs) if isinstance(prox, Tied) else xs, target, progress)
+        return prox if inner is prox.inner else dataclasses.replace(prox, inner=inner)
+    k, sparsity, start = (*target, 0.0)[:3]
+    if sparsity is not None:
+        sparsity = sparsity * progress + min(start, sparsity) * (1 - progress)
+    else:
+        sizes = list(map(prox.items, xs))
+        total = sum(sizes) if prox.joint else max(sizes, default=0)
+        k += round(max(round(total * (1 - start)) - k, 0) * (1 - progress))
+    limit: Any = prox
+    return (
+        prox
+        if (k, sparsity) == (prox.k, prox.sparsity)
+        else dataclasses.replace(limit, k=k, sparsity=sparsity)
+    )
