@@ -44,20 +44,16 @@ struct Operands {
     }
   }
 
-  // Runs a rule on element i, and returns the point for the prox.
+  // Runs a rule on element i, and returns the point for the prox. One with a metric also sets the reach.
   template <class Rule>
-  HOST_DEVICE T advance(int64_t i, const Rule& rule) const {
+  HOST_DEVICE T advance(int64_t i, const Rule& rule, T* reach) const {
     static_assert(Rule::kStates <= kMaxStates && Rule::kCoefficients <= kMaxCoefficients);
     T values[kMaxStates];
     for (int s = 0; s < Rule::kStates; ++s) values[s] = state[s][i];
     const T point = rule(load(i), widen(grad[i]), values);
     for (int s = 0; s < Rule::kStates; ++s) state[s][i] = values[s];
+    if constexpr (Rule::kHasMetric) *reach = rule.reach(values[1]);
     return point;
-  }
-
-  template <class Prox>
-  HOST_DEVICE T weight(int64_t i) const {
-    return Prox::kWeighted ? weights[i] : T(1);
   }
 };
 
@@ -65,13 +61,13 @@ struct Operands {
 template <class T>
 struct Recipe {
   int rule;  // an index into Rules
-  int prox;  // an index into Proxes, or kGroupLasso
+  int prox;  // an index into Proxes, or one of the two below
   T rule_coefficients[kMaxCoefficients];
   T prox_coefficients[kMaxCoefficients];
   bool affine;
   T scale, offset, shift;
 };
 
-constexpr int kGroupLasso = -2;
+constexpr int kGroupLasso = -2, kMetricGroupLasso = -3;
 
 }  // namespace splitting

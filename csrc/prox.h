@@ -1,7 +1,7 @@
 // The element-wise proximal operators, for every device.
 //
 // torch_splitting/prox works out the coefficients for a step size, and prox/formulas.py holds the same
-// arithmetic in torch. To add an operator, write a struct and name it in Proxes. Comparisons are
+// arithmetic in torch. To add an operator, write a struct and name it in Proxes (metric.h). Comparisons are
 // ordered so that NaN passes through.
 #pragma once
 
@@ -36,6 +36,7 @@ template <int Coefficients, bool Weighted = false>
 struct Prox {
   using Inner = void;
   static constexpr int kCoefficients = Coefficients;
+  static constexpr bool kInMetric = false;
   static constexpr bool kWeighted = Weighted;  // whether the second argument, a weight, is read
 };
 
@@ -111,9 +112,6 @@ struct LHalf : Prox<2> {
     return cut + (pull - cut) / (1 - pull / (2 * z));
   }
 };
-
-template <class T>
-using Proxes = Catalogue<ElasticNet<T>, WeightedL1<T>, Clamp<T>, Piecewise<T>, LogSum<T>, LHalf<T>>;
 
 // What the group lasso multiplies a group by.
 HOST_DEVICE inline double group_scale(double norm, double threshold) {

@@ -5,9 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "operands.h"
-#include "prox.h"
-#include "rules.h"
+#include "groups.h"
 #include "view.h"
 
 namespace splitting {
@@ -35,6 +33,18 @@ struct Step {
     }
   }
 
+  // An index into Proxes, one of the group lassos, or -1.
+  int prox_index() const {
+    return prox == "group_lasso" ? kGroupLasso : prox == "metric group_lasso" ? kMetricGroupLasso : Proxes<float>::find(prox);
+  }
+
+  // The groups of a walkable parameter that is not empty.
+  Groups groups(size_t t) const {
+    const View& param = views[kParam][t];
+    const int64_t axis = dim < 0 ? dim + param.dim : dim, count = param.sizes[axis];
+    return {count, count == 1 ? param.numel() : param.strides[axis]};
+  }
+
   // Whether parameter t and all its operands can be walked as flat arrays.
   bool is_walkable(size_t t) const {
     bool walkable = views[kParam][t].is_dense();
@@ -52,15 +62,17 @@ inline void check(const Step& step) {
   const View& first = step.views[kParam][0];
   if (first.format == Format::kOther) refuse("the dtype must be float64, float32, bfloat16 or float16");
   const Format computed = first.format == Format::kFloat64 ? Format::kFloat64 : Format::kFloat32;
-  const bool grouped = step.prox == "group_lasso";
-  const int rule = Rules<float>::find(step.rule), prox = Proxes<float>::find(step.prox);
+  const int rule = Rules<float>::find(step.rule), prox = step.prox_index();
+  const bool grouped = prox == kGroupLasso || prox == kMetricGroupLasso;
   if (rule == -1) refuse("unknown rule '", step.rule, "'");
-  if (prox == -1 && !grouped) refuse("unknown prox '", step.prox, "'");
+  if (prox == -1) refuse("unknown prox '", step.prox, "'");
 
   const float blank[kMaxCoefficients] = {};
-  size_t rule_count = 0, states = 0, prox_count = 1, weights = 0;
-  Rules<float>::visit(rule, blank, [&](auto r) { rule_count = r.kCoefficients, states = r.kStates; });
-  Proxes<float>::visit(prox, blank, [&](auto p) { prox_count = p.kCoefficients, weights = p.kWeighted; });
+  bool has_metric = false, in_metric = prox == kMetricGroupLasso;
+  size_t rule_count = 0, states = 0, prox_count = in_metric ? 4 : 1, weights = 0;
+  Rules<float>::visit(rule, blank, [&](auto r) { rule_count = r.kCoefficients, states = r.kStates, has_metric = r.kHasMetric; });
+  Proxes<float>::visit(prox, blank, [&](auto p) { prox_count = p.kCoefficients, weights = p.kWeighted, in_metric = p.kInMetric; });
+  if (in_metric && !has_metric) refuse("the prox '", step.prox, "' needs a rule with a metric");
   check_count("rule coefficients", step.rule_coefficients.size(), rule_count);
   check_count("prox coefficients", step.prox_coefficients.size(), prox_count);
   check_count("affine coefficients", step.affine.size(), 3);
@@ -87,7 +99,7 @@ template <class T>
 Recipe<T> recipe_of(const Step& step) {
   Recipe<T> recipe{};
   recipe.rule = Rules<T>::find(step.rule);
-  recipe.prox = step.prox == "group_lasso" ? kGroupLasso : Proxes<T>::find(step.prox);
+  recipe.prox = step.prox_index();
   std::copy(step.rule_coefficients.begin(), step.rule_coefficients.end(), recipe.rule_coefficients);
   std::copy(step.prox_coefficients.begin(), step.prox_coefficients.end(), recipe.prox_coefficients);
   recipe.scale = T(step.affine[0]), recipe.offset = T(step.affine[1]), recipe.shift = T(step.affine[2]);

@@ -1,6 +1,6 @@
 """Trains a sparse 784-300-100-10 network on Fashion-MNIST, to a target sparsity or under an ℓ₁ penalty.
 
-python -m examples.sparse_network --sparsity 0.98
+python -m examples.sparse_network --sparsity 0.98 --optimizer adam
 python -m examples.sparse_network --l1 1e-4
 """
 
@@ -17,13 +17,20 @@ from tqdm import tqdm
 import torch_splitting as ts
 from examples import fashion_data
 
+METHODS: dict[str, Any] = {"sdr": ts.SDR, "admm": ts.InertialADMM, "adam": ts.AdamSDR}
+
 
 def configure(
     model: nn.Module, steps: int, args: argparse.Namespace
 ) -> tuple[torch.optim.Optimizer, list[Any]]:
     """Return the optimizer, and the schedulers to step after it."""
-    method = {"sdr": ts.SDR, "admm": ts.InertialADMM}[args.optimizer]
+    method = METHODS[args.optimizer]
     cosine = torch.optim.lr_scheduler.CosineAnnealingLR
+    if method is ts.AdamSDR:
+        if args.l1 is None:
+            return ts.sparse_optimizer(model, args.sparsity, steps), []
+        optimizer = method(ts.param_groups(model, ts.L1(args.l1)), lr=0.002)
+        return optimizer, [cosine(optimizer, steps)]
     if args.l1 is not None:
         optimizer = method(ts.param_groups(model, ts.L1(args.l1)), lr=0.5)
         return optimizer, [cosine(optimizer, steps), ts.MomentumScheduler(optimizer)]
@@ -45,7 +52,7 @@ def main() -> None:
         "--sparsity", type=float, default=0.95, help="the share of weights to zero (default: 0.95)"
     )
     goal.add_argument("--l1", type=float, help="or the strength of an ℓ₁ penalty")
-    parser.add_argument("--optimizer", choices=["sdr", "admm"], default="sdr")
+    parser.add_argument("--optimizer", choices=list(METHODS), default="sdr")
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--log-dir", type=Path, default=Path("runs", time.strftime("network-%Y%m%d-%H%M%S")))
     args = parser.parse_args()

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torch_splitting as ts
-from examples import demo, fashion_data, sparse_network
+from examples import characters, demo, fashion_data, sparse_network, sparse_transformer
 from tests.test_monitor import scalars
 from torch_splitting import _native
 from torch_splitting.__main__ import main as report
@@ -89,7 +89,12 @@ def idx_folder(tmp_path):
 
 @pytest.mark.parametrize(
     ("option", "shown"),
-    [("--sparsity=0.98", "98.0"), ("--optimizer=admm", "95.0"), ("--l1=1e-3", r"[1-9]\d\.\d")],
+    [
+        ("--sparsity=0.98", "98.0"),
+        ("--optimizer=admm", "95.0"),
+        ("--optimizer=adam", "95.0"),
+        ("--l1=1e-3", r"[1-9]\d\.\d"),
+    ],
 )
 def test_the_network_example(idx_folder, monkeypatch, capsys, option, shown):
     arguments = [f"--data={idx_folder}", f"--log-dir={idx_folder / 'log'}", "--epochs=12", option]
@@ -114,3 +119,28 @@ def test_a_bad_idx_file_gets_a_message(idx_folder, name, damage, message):
     path.write_bytes(damage(path.read_bytes())) if damage else path.unlink()
     with pytest.raises(SystemExit, match=message):
         fashion_data.load(idx_folder)
+
+
+TEXT = "Ça, c'est l'été.\nThe quick brown fox jumps.\n" * 40
+
+
+@pytest.mark.parametrize(("option", "shown"), [("--sparsity=0.8", "80.0"), ("--pattern=2:4", "50.0")])
+def test_the_transformer_example_learns_a_text_by_heart(tmp_path, monkeypatch, capsys, option, shown):
+    (tmp_path / "text").write_text(TEXT, encoding="utf-8")
+    arguments = [str(tmp_path / "text"), f"--log-dir={tmp_path / 'log'}", "--steps=50", option]
+    monkeypatch.setattr(sys, "argv", ["sparse_transformer", *arguments])
+    sparse_transformer.main()
+    assert re.search(rf"held-out loss 0\.[01]\d*, sparsity {shown}%", capsys.readouterr().out)
+    assert scalars(tmp_path / "log")["overview/sparsity_of_weights"][50] == pytest.approx(
+        float(shown) / 100, abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252", "utf-16-le"])
+def test_a_text_is_read_as_it_is_marked_or_named_and_never_guessed(tmp_path, encoding):
+    (path := tmp_path / "text").write_text(TEXT, encoding, newline="\r\n")
+    if unmarked := encoding in ("cp1252", "utf-16-le"):
+        with pytest.raises(SystemExit, match="--encoding"):
+            characters.read(path)
+    tokens, alphabet = characters.read(path, encoding if unmarked else None)
+    assert "".join(alphabet[token] for token in tokens) == TEXT

@@ -14,7 +14,8 @@ from torch_splitting.estimators import (
 )  # fmt: skip
 from torch_splitting.monitor import Monitor
 from torch_splitting.optim import (
-    RSG, RSGF, SDR, FrankWolfe, InertialADMM, ProxSGD, ProximalOptimizer, StepPolicy, estimate_constants,
+    RSG, RSGF, SDR, AdamSDR, FrankWolfe, InertialADMM, ProxSGD, ProximalOptimizer, StepPolicy,
+    estimate_constants,
 )  # fmt: skip
 from torch_splitting.prox import (
     L0, L1, L1L2, L2, MCP, SCAD, TV1D, TV2D, Box, FixedSupport, GroupLasso, GroupTopK, HalfSpace,
@@ -24,7 +25,7 @@ from torch_splitting.prox import (
 )  # fmt: skip
 from torch_splitting.sparsity import (
     LayerReport, MomentumScheduler, SparsityReport, SparsityScheduler, WeightDecayScheduler, channel_groups,
-    freeze_zeros, param_groups, restore_zeros, sparsity_report,
+    freeze_zeros, param_groups, restore_zeros, sparse_optimizer, sparsity_report,
 )  # fmt: skip
 
 if TYPE_CHECKING:
@@ -32,8 +33,8 @@ if TYPE_CHECKING:
 
 __all__ = [  # noqa: RUF022
     # optimizers
-    "RSG", "RSGF", "SDR", "FrankWolfe", "InertialADMM", "ProxSGD", "ProximalOptimizer", "StepPolicy",
-    "estimate_constants",
+    "RSG", "RSGF", "SDR", "AdamSDR", "FrankWolfe", "InertialADMM", "ProxSGD", "ProximalOptimizer",
+    "StepPolicy", "estimate_constants",
     # operators
     "L0", "L1", "L1L2", "L2", "MCP", "SCAD", "TV1D", "TV2D", "Box", "FixedSupport", "GroupLasso",
     "GroupTopK", "HalfSpace", "Hyperplane", "IndexedGroupLasso", "KSparsePolytope", "L1Ball", "L2Ball",
@@ -42,7 +43,8 @@ __all__ = [  # noqa: RUF022
     "Tied", "TopK", "WeightedL1", "soft_threshold",
     # tools for sparse networks
     "LayerReport", "MomentumScheduler", "SparsityReport", "SparsityScheduler", "WeightDecayScheduler",
-    "channel_groups", "freeze_zeros", "param_groups", "restore_zeros", "sparsity_report",
+    "channel_groups", "freeze_zeros", "param_groups", "restore_zeros", "sparse_optimizer",
+    "sparsity_report",
     # gradient estimators
     "SAG", "SAGA", "SARAH", "SCSG", "SPIDER", "SVRG", "Estimator", "FixedBatchSampler", "Indexed",
     "RandomSizeBatchSampler", "indexed",

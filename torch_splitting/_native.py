@@ -35,10 +35,10 @@ class Kernel(NamedTuple):
     """A prox at one step size, as the kernels take it: z = c + name(a·x + b), with `affine` = (a, b, c).
 
     Attributes:
-        name: A formula of csrc/prox.h, or "group_lasso".
+        name: A formula of csrc/prox.h or csrc/metric.h, "group_lasso" or "metric group_lasso".
         coefficients: The fields of that formula, in order.
         weights: One more operand for each element, which broadcasts to the shape of x.
-        dim: The dimension whose slices are the groups of "group_lasso".
+        dim: The dimension whose slices are the groups of a group lasso.
         affine: The change of variables that the combinators amount to.
     """
 
@@ -157,7 +157,7 @@ def operator(name: str) -> Callable[..., None] | None:
 
 
 def has_formula(kernel: Kernel, device: torch.device) -> bool:
-    """Whether the kernels for this device know a prox. Only the CPU has the group lasso."""
+    """Whether the kernels for this device know a prox. Only the CPU has the group lasso outside a metric."""
     return kernel.name != "group_lasso" or device.type == "cpu"
 
 
@@ -216,9 +216,9 @@ def prox(kernel: Kernel, x: Tensor) -> Tensor:
     return out
 
 
-def keep_largest_(tensors: Sequence[Tensor], k: int, floors: Sequence[int]) -> None:
-    """Zero all but the k largest magnitudes among CPU tensors of one dtype, with a floor for each."""
-    torch.ops.torch_splitting.keep_largest.default(tensors, k, floors)
+def keep_largest_(tensors: Sequence[Tensor], k: int, floors: Sequence[int], power: float | None) -> None:
+    """Zero all but the k largest magnitudes among CPU tensors of one dtype, as a `Selection` says."""
+    torch.ops.torch_splitting.keep_largest.default(tensors, k, floors, power)
     increment_version(tensors)
 
 

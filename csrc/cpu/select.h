@@ -76,6 +76,36 @@ VECTORIZED void tally_span(const T* data, int64_t size, Key<T> low, Key<T> high,
   }
 }
 
+#ifdef X86_DISPATCH
+// Does as tally_span at the speed of memory, since AVX-512 packs the few keys in the bracket by itself.
+// Returns how many elements it did.
+WIDE inline int64_t tally_wide(const float* data, int64_t size, int32_t low, int32_t high, Tally<float>& tally) {
+  constexpr int64_t kBlock = 512;
+  const __m512i lows = _mm512_set1_epi32(low), highs = _mm512_set1_epi32(high), bits = _mm512_set1_epi32(0x7fffffff);
+  int64_t done = 0, above = 0;
+  for (; done + kBlock <= size; done += kBlock) {
+    int32_t found[kBlock + 16];
+    int count = 0;
+    for (int64_t i = done; i < done + kBlock; i += 16) {
+      prefetch_after(data + i, 2048);
+      const __m512i keys = _mm512_and_si512(_mm512_loadu_si512(data + i), bits);
+      const __mmask16 over = _mm512_cmpgt_epi32_mask(keys, highs), inside = _mm512_mask_cmpge_epi32_mask(~over, keys, lows);
+      _mm512_storeu_si512(found + count, _mm512_maskz_compress_epi32(inside, keys));
+      above += __builtin_popcount(over), count += __builtin_popcount(inside);
+    }
+    int kept = 0;
+    for (int i = 0; i < count; ++i) {
+      const int32_t key = found[i];
+      tally.at_high += key == high, tally.at_low += key == low;
+      found[kept] = key, kept += (key != high) & (key != low);
+    }
+    tally.inside.insert(tally.inside.end(), found, found + kept);
+  }
+  tally.above += above;
+  return done;
+}
+#endif
+
 template <class K>
 K nth_largest(std::vector<K>& keys, int64_t rank) {
   std::nth_element(keys.begin(), keys.begin() + rank, keys.end(), std::greater<>());
@@ -114,6 +144,9 @@ Cut<T> kth_largest(const std::vector<Span<T>>& spans, int64_t total, int64_t k) 
     std::mutex mutex;
     parallel_spans(spans, [&](size_t s, int64_t begin, int64_t end) {
       Tally<T> part;
+#ifdef X86_DISPATCH
+      if constexpr (sizeof(T) == 4) begin += kWidePays ? tally_wide(spans[s].data + begin, end - begin, low, high, part) : 0;
+#endif
       tally_span(spans[s].data + begin, end - begin, low, high, part);
       const std::lock_guard lock(mutex);
       tally.above += part.above, tally.at_high += part.at_high, tally.at_low += part.at_low;

@@ -5,6 +5,7 @@
 // the rules and the operators, not their product.
 #include <torch/csrc/stable/library.h>
 
+#include "cpu/group_sweeps.h"
 #include "cpu/spans.h"
 #include "cpu/vectorize.h"
 #include "cpu/widen.h"
@@ -14,45 +15,43 @@ namespace splitting {
 namespace {
 
 constexpr int64_t kBlock = 1024;       // elements that stay in the first-level cache
-constexpr int64_t kWidenedBlock = 256; // elements in 16 bits that are fetched while the last are worked on
+constexpr int64_t kShortBlock = 256;   // elements that are fetched while the last are worked on
 constexpr int64_t kTile = 16384;       // elements that stay in the second-level cache
 constexpr int64_t kShortestRun = 256;
 
-// The address may lie beyond the array, which a prefetch allows.
-inline void prefetch_after(const void* data, uintptr_t bytes = 512) {
-  PREFETCH(reinterpret_cast<const void*>(uintptr_t(data) + bytes));
-}
-
 template <class T, class Rule>
-inline void rule_loop(const Operands<T> t, const Rule rule, const ElasticNet<T> prox) {
+inline void rule_loop(const Operands<T> t, const Rule rule, const ElasticNet<T> prox, T* reach) {
   // With three arrays or more, the processor's own prefetcher falls behind.
   constexpr int64_t kLine = 64 / sizeof(T);
+  const auto at = [&](int64_t i) { return Rule::kHasMetric ? reach + i : nullptr; };
   int64_t begin = 0;
   for (; Rule::kStates > 0 && begin + kLine <= t.size; begin += kLine) {
     prefetch_after(t.param + begin), prefetch_after(t.grad + begin);
     for (int s = 0; s < Rule::kStates; ++s) prefetch_after(t.state[s] + begin);
     INDEPENDENT
-    for (int64_t i = 0; i < kLine; ++i) t.param[begin + i] = prox(t.advance(begin + i, rule), T(1));
+    for (int64_t i = 0; i < kLine; ++i) t.param[begin + i] = prox(t.advance(begin + i, rule, at(begin + i)), T(1));
   }
   INDEPENDENT
-  for (int64_t i = begin; i < t.size; ++i) t.param[i] = prox(t.advance(i, rule), T(1));
+  for (int64_t i = begin; i < t.size; ++i) t.param[i] = prox(t.advance(i, rule, at(i)), T(1));
 }
 
 template <class T, class Rule>
-VECTORIZED void sweep_rule(const Operands<T>& t, const Rule& rule, const ElasticNet<T>& prox) {
-  rule_loop(t, rule, prox);
+VECTORIZED void sweep_rule(const Operands<T>& t, const Rule& rule, const ElasticNet<T>& prox, T* reach) {
+  rule_loop(t, rule, prox, reach);
 }
 
 // While the tensors fit in cache, arithmetic bounds the loop.
 template <class T, class Rule>
-WIDE void sweep_rule_wide(const Operands<T>& t, const Rule& rule, const ElasticNet<T>& prox) {
-  rule_loop(t, rule, prox);
+WIDE void sweep_rule_wide(const Operands<T>& t, const Rule& rule, const ElasticNet<T>& prox, T* reach) {
+  rule_loop(t, rule, prox, reach);
 }
 
 template <class T, class Prox>
-VECTORIZED void sweep_prox(T* z, const T* weights, const Prox prox, int64_t begin, int64_t end) {
+VECTORIZED void sweep_prox(T* z, const T* weights, const T* reach, const Prox prox, int64_t size) {
   INDEPENDENT
-  for (int64_t i = begin; i < end; ++i) z[i] = prox(z[i], Prox::kWeighted ? weights[i] : T(1));
+  for (int64_t i = 0; i < size; ++i) {
+    z[i] = call_prox(prox, z[i], Prox::kWeighted ? weights[i] : T(1), Prox::kInMetric ? reach[i] : T(1));
+  }
 }
 
 template <class T>
@@ -84,7 +83,7 @@ class Sweeper {
 
   void elementwise(int64_t begin, int64_t end) const {
     const bool one_loop = recipe_.prox == elastic_net_ && !recipe_.affine;
-    const int64_t block = kCompensated ? kWidenedBlock : one_loop ? end - begin : kBlock;
+    const int64_t block = kCompensated || has_metric() ? kShortBlock : one_loop ? end - begin : kBlock;
     for (int64_t first = begin; first < end; first += block) {
       const int64_t last = std::min(first + block, end);
       if (one_loop) {
@@ -98,14 +97,19 @@ class Sweeper {
     }
   }
 
-  // Memory is [outer][groups][inner]. Handles the groups whose share of the elements starts in the range.
-  void group_lasso(int64_t groups, int64_t inner, int64_t begin, int64_t end) const {
+  // Handles the groups whose share of the elements starts in the range.
+  void group_lasso(Groups layout, int64_t begin, int64_t end) const {
+    const auto [groups, inner] = layout;
     const int64_t group_size = t_.size / groups, stop = (end + group_size - 1) / group_size;
     const int64_t tile = std::max({kTile / group_size, kShortestRun / inner, int64_t(1)});
     std::vector<double> squares;
     std::vector<T> scales;
     for (int64_t first = (begin + group_size - 1) / group_size; first < stop; first += tile) {
       const int64_t count = std::min(tile, stop - first);
+      if (recipe_.prox == kMetricGroupLasso) {
+        sweep_groups(GroupSweeps<S>(t_, recipe_), layout, first, count);
+        continue;
+      }
       squares.assign(count, 0);
       for (int64_t run = first * inner; run < t_.size; run += groups * inner) {
         before_prox(run, run + count * inner);
@@ -134,18 +138,19 @@ class Sweeper {
   static constexpr bool kCompensated = Operands<S>::kCompensated;
 
   void rule(const T* elastic_net, int64_t begin, int64_t end) const {
-    if constexpr (kCompensated) {
-      alignas(64) T grad[kWidenedBlock];
-      for (int64_t first = begin; first < end; first += kWidenedBlock) {
-        const int64_t size = std::min(kWidenedBlock, end - first);
+    const int64_t block = kCompensated || has_metric() ? kShortBlock : end - begin;
+    for (int64_t first = begin; first < end; first += block) {
+      const int64_t size = std::min(block, end - first);
+      if constexpr (kCompensated) {
+        alignas(64) T grad[kShortBlock];
         for (int64_t i = first; i < first + size; i += 32) {
           prefetch_after(t_.param + i, 1024), prefetch_after(t_.grad + i, 1024);
         }
         widen_range(t_.param + first, t_.grad + first, z_ + first, grad, size);
         sweep(elastic_net, grad, first, size);
+      } else {
+        sweep(elastic_net, t_.grad + first, first, size);
       }
-    } else {
-      sweep(elastic_net, t_.grad + begin, begin, end - begin);
     }
   }
 
@@ -154,9 +159,11 @@ class Sweeper {
     for (int s = 0; s < kMaxStates && t_.state[s]; ++s) part.state[s] = t_.state[s] + begin;
     Rules<T>::visit(recipe_.rule, recipe_.rule_coefficients, [&](auto rule) {
       const ElasticNet<T> prox(elastic_net);
-      kWidePays ? sweep_rule_wide(part, rule, prox) : sweep_rule(part, rule, prox);
+      kWidePays ? sweep_rule_wide(part, rule, prox, reach_) : sweep_rule(part, rule, prox, reach_);
     });
   }
+
+  bool has_metric() const { return recipe_.rule == adam_; }
 
   // Leaves the argument of the prox in z_.
   void before_prox(int64_t begin, int64_t end) const {
@@ -167,7 +174,7 @@ class Sweeper {
 
   template <class Prox>
   void apply(const Prox& prox, int64_t begin, int64_t end) const {
-    sweep_prox(z_, t_.weights, prox, begin, end);
+    sweep_prox(z_ + begin, Prox::kWeighted ? t_.weights + begin : nullptr, reach_, prox, end - begin);
   }
 
   void store(int64_t begin, int64_t end) const {
@@ -175,6 +182,8 @@ class Sweeper {
   }
 
   static inline const int elastic_net_ = Proxes<T>::find(ElasticNet<T>::kName);
+  static inline const int adam_ = Rules<T>::find(Adam<T>::kName);
+  alignas(64) mutable T reach_[kShortBlock];  // that of the block which the rule swept last
   const Operands<S>& t_;
   const Recipe<T>& recipe_;
   T* z_;
@@ -186,10 +195,7 @@ void launch_on_cpu(const Step& step) {
   with_operands(step, [&](const auto& all, const auto& recipe) {
     parallel_spans(all, [&](size_t t, int64_t begin, int64_t end) {
       const Sweeper sweeper(all[t], recipe);
-      if (recipe.prox != kGroupLasso) return sweeper.elementwise(begin, end);
-      const View& param = step.views[kParam][t];
-      const int64_t dim = step.dim < 0 ? step.dim + param.dim : step.dim, groups = param.sizes[dim];
-      sweeper.group_lasso(groups, groups == 1 ? all[t].size : param.strides[dim], begin, end);
+      recipe.prox >= 0 ? sweeper.elementwise(begin, end) : sweeper.group_lasso(step.groups(t), begin, end);
     });
   });
 }

@@ -2,6 +2,7 @@
 #include <torch/csrc/stable/library.h>
 
 #include "cpu/select.h"
+#include "formats.h"
 #include "tensors.h"
 
 namespace splitting {
@@ -10,6 +11,23 @@ namespace {
 template <class T>
 VECTORIZED void zero_below(T* data, int64_t size, Key<T> least) {
   for (int64_t i = 0; i < size; ++i) data[i] = key_of(data[i]) < least ? T(0) : data[i];
+}
+
+// Scales each element that stays by shape(cut / its size). One that ties with the cut stays all the same.
+template <class T, class Shape>
+VECTORIZED void smooth_above(T* data, int64_t size, Key<T> least, T cut, const Shape shape) {
+  for (int64_t i = 0; i < size; ++i) {
+    const T x = data[i], ratio = cut / std::abs(x);
+    data[i] = key_of(x) < least ? T(0) : x * (ratio < 1 ? shape(ratio) : std::numeric_limits<T>::epsilon());
+  }
+}
+
+template <class T>
+void keep_above(T* data, int64_t size, Key<T> least, T cut, double power) {
+  if (std::isinf(power)) return zero_below(data, size, least);
+  if (power == 1) return smooth_above(data, size, least, cut, [](T r) { return 1 - r; });
+  if (power == 2) return smooth_above(data, size, least, cut, [](T r) { return std::sqrt(1 - r * r); });
+  smooth_above(data, size, least, cut, [p = T(power)](T r) { return std::pow(1 - std::pow(r, p), 1 / p); });
 }
 
 // Ties go to the first in row-major order, so that the result does not depend on the layout.
@@ -40,7 +58,7 @@ VECTORIZED int64_t count_above(const T* data, int64_t size, Key<T> cut, int64_t 
 
 // A tensor that the cut leaves short of its floor is ranked alone, and the others again with what is left.
 template <class T>
-void keep_largest_as(const std::vector<View>& views, int64_t k, const std::vector<int64_t>& floors) {
+void keep_largest_as(const std::vector<View>& views, int64_t k, const std::vector<int64_t>& floors, double power) {
   std::vector<Span<T>> spans;
   int64_t total = 0;
   for (const View& view : views) {
@@ -49,7 +67,7 @@ void keep_largest_as(const std::vector<View>& views, int64_t k, const std::vecto
   }
   if (k >= total) return;
   const Key<T> first_nan = key_of(std::numeric_limits<T>::infinity()) + 1;
-  const Cut<T> cut = k == 0 ? Cut<T>{first_nan, 0, 0} : kth_largest(spans, total, k);
+  const Cut<T> cut = kth_largest(spans, total, k + 1);  // the largest that goes
 
   std::vector<View> others;
   std::vector<int64_t> their_floors;
@@ -62,23 +80,26 @@ void keep_largest_as(const std::vector<View>& views, int64_t k, const std::vecto
       kept = above + tied, places -= tied;
     }
     if (kept < floors[t]) {
-      keep_largest_as<T>({views[t]}, floors[t], {});
+      keep_largest_as<T>({views[t]}, floors[t], {}, power);
       k -= floors[t];
     } else {
       others.push_back(views[t]), their_floors.push_back(floors[t]);
     }
   }
-  if (others.size() < floors.size()) return keep_largest_as<T>(others, k, their_floors);
+  if (others.size() < floors.size()) return keep_largest_as<T>(others, k, their_floors, power);
 
+  if (cut.key == 0) return;
+  const bool ties_stay = cut.above < k && cut.key < first_nan;
+  if (ties_stay) break_ties<T>(views, cut.key, k - cut.above);
+  const Key<T> least = cut.key < first_nan ? cut.key + !ties_stay : first_nan;
   parallel_spans(spans, [&](size_t s, int64_t begin, int64_t end) {
-    zero_below(spans[s].data + begin, end - begin, std::min(cut.key, first_nan));
+    keep_above(spans[s].data + begin, end - begin, least, reinterpret<T>(cut.key), power);
   });
-  if (cut.above + cut.tied > k && 0 < cut.key && cut.key < first_nan) {
-    break_ties<T>(views, cut.key, k - cut.above);
-  }
 }
 
-void keep_largest(std::vector<Tensor> tensors, int64_t k, std::vector<int64_t> floors) {
+void keep_largest(std::vector<Tensor> tensors, int64_t k, std::vector<int64_t> floors, std::optional<double> smoothing) {
+  const double power = smoothing.value_or(std::numeric_limits<double>::infinity());
+  if (!(power >= 1)) refuse("power must be 1 or more, got ", power);
   if (k < 0) refuse("k must be 0 or more, got ", k);
   if (!floors.empty() && floors.size() != tensors.size()) refuse("expected a floor for each tensor, or none");
   int64_t spare = k;
@@ -95,14 +116,15 @@ void keep_largest(std::vector<Tensor> tensors, int64_t k, std::vector<int64_t> f
     if (!tensor.is_cpu() || view.format != format) refuse("the tensors differ in device or dtype");
     views.push_back(view.is_dense() ? view : staging.contiguous(tensor, "a tensor", true));
   }
-  format == Format::kFloat32 ? keep_largest_as<float>(views, k, floors) : keep_largest_as<double>(views, k, floors);
+  format == Format::kFloat32 ? keep_largest_as<float>(views, k, floors, power)
+                             : keep_largest_as<double>(views, k, floors, power);
   staging.write_back();
 }
 
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(torch_splitting, m) {
-  m.def("keep_largest(Tensor(a!)[] tensors, int k, int[] floors=[]) -> ()");
+  m.def("keep_largest(Tensor(a!)[] tensors, int k, int[] floors=[], float? power=None) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torch_splitting, CPU, m) {

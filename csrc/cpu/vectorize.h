@@ -1,10 +1,13 @@
 // VECTORIZED compiles a function for AVX2 and for the x86 baseline; the loader picks the one that runs.
 #pragma once
 
+#include <cstdint>
+
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#include <immintrin.h>
 #define X86_DISPATCH
 #define VECTORIZED __attribute__((target_clones("avx2", "default"), flatten))
-#define WIDE __attribute__((target("avx512f,avx512dq"), flatten))
+#define WIDE __attribute__((target("avx512f,avx512dq,popcnt"), flatten))
 // Whether to call a function compiled as WIDE. The first processors with AVX-512 lower their clock after
 // it, which slows the rest of the program. VBMI2 marks those that do not: Ice Lake, Zen 4 and later.
 inline const bool kWidePays = (__builtin_cpu_init(), __builtin_cpu_supports("avx512vbmi2") && __builtin_cpu_supports("avx512dq"));
@@ -28,3 +31,8 @@ constexpr bool kWidePays = false;
 #else
 #define PREFETCH(address) void(address)
 #endif
+
+// The address may lie beyond the array, which a prefetch allows.
+inline void prefetch_after(const void* data, uintptr_t bytes = 512) {
+  PREFETCH(reinterpret_cast<const void*>(uintptr_t(data) + bytes));
+}

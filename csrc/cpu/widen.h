@@ -7,10 +7,6 @@
 #include "cpu/vectorize.h"
 #include "formats.h"
 
-#ifdef X86_DISPATCH
-#include <immintrin.h>
-#endif
-
 namespace splitting {
 
 template <class S>

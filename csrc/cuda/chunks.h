@@ -6,9 +6,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "operands.h"
-#include "prox.h"
-#include "rules.h"
+#include "groups.h"
 
 namespace splitting::cuda {
 
@@ -109,7 +107,7 @@ HOST_DEVICE void run_thread(const Launch<S>& launch, const Recipe<T>& recipe, in
   for (int64_t i = place.begin + thread * kLanes; i < place.end; i += kThreads * kLanes) {
     const Access access{i, place.end - i, launch.aligned[place.tensor] && place.end - i >= kLanes};
     Pack<S> param, grad;
-    Pack<T> compensation, weights{}, state[kMaxStates], point;
+    Pack<T> compensation, weights{}, state[kMaxStates], point, reach{};
     Operands<S> held{param.lanes, grad.lanes, compensation.lanes, weights.lanes, {}, kLanes};
     access.load(t.param, param);
     access.load(t.grad, grad);
@@ -121,11 +119,15 @@ HOST_DEVICE void run_thread(const Launch<S>& launch, const Recipe<T>& recipe, in
     }
 
     for (int lane = 0; lane < kLanes; ++lane) {
-      const T value = held.advance(lane, rule);
+      const T value = held.advance(lane, rule, reach.lanes + lane);
       point.lanes[lane] = recipe.affine ? value * recipe.scale + recipe.offset : value;
     }
     Proxes<T>::visit(recipe.prox, recipe.prox_coefficients, [&](auto prox) {  // all threads branch alike
-      for (int lane = 0; lane < kLanes; ++lane) point.lanes[lane] = prox(point.lanes[lane], weights.lanes[lane]);
+      if constexpr (Rule::kHasMetric || !decltype(prox)::kInMetric) {
+        for (int lane = 0; lane < kLanes; ++lane) {
+          point.lanes[lane] = call_prox(prox, point.lanes[lane], weights.lanes[lane], reach.lanes[lane]);
+        }
+      }
     });
     for (int lane = 0; lane < kLanes; ++lane) {
       held.store(lane, recipe.affine ? point.lanes[lane] + recipe.shift : point.lanes[lane]);
@@ -135,6 +137,24 @@ HOST_DEVICE void run_thread(const Launch<S>& launch, const Recipe<T>& recipe, in
     if (t.kCompensated) access.store(t.compensation, compensation);
     for (int s = 0; s < Rule::kStates; ++s) access.store(t.state[s], state[s]);
   }
+}
+
+// One thread's part in the group of its block. `total` sums a number over the block's threads.
+#ifdef __CUDACC__
+#pragma nv_exec_check_disable
+#endif
+template <class S, class Total>
+HOST_DEVICE void run_group_thread(const GroupSweeps<S>& sweeps, Groups groups, int64_t group, int thread, int threads,
+                                  Total total) {
+  const int64_t members = sweeps.t.size / groups.count, inner = groups.inner;
+  const auto index = [&](int64_t member) { return (member / inner * groups.count + group) * inner + member % inner; };
+  double sum = 0;
+  for (int64_t m = thread; m < members; m += threads) sum += sweeps.square(index(m));
+  const auto reach = sweeps.reach(total(sum), members);
+  sum = 0;
+  for (int64_t m = thread; m < members; m += threads) sum += sweeps.move(index(m), reach);
+  const auto scale = sweeps.scale(total(sum), reach);
+  for (int64_t m = thread; m < members; m += threads) sweeps.shrink(index(m), scale);
 }
 
 }  // namespace splitting::cuda

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_splitting as ts
-from tests.kernels.test_agreement import CLOSE, DTYPES, EXACT, assert_agree, layouts, shapes
-from tests.optim.cases import AIDED, PROXIMAL, make_params
+from tests.kernels.test_agreement import CLOSE, DTYPES, EXACT, after_steps, assert_agree, layouts, shapes
+from tests.optim.cases import ADAM, AIDED, PROXIMAL, make_params
 from torch_splitting import _native
 from torch_splitting.optim._step import batch
 from torch_splitting.prox._fusable import passes_self_check
@@ -66,6 +66,8 @@ def test_chunks_and_indices_on_the_host(tmp_path):
 def test_sound_kernels_pass_the_first_use_comparison(dtype):
     assert all(passes(plan_of(case, dtype)) for case in PROXIMAL + AIDED)
     assert all(passes(plan_of(PROXIMAL[0], dtype, prox=prox)) for prox in ELEMENTWISE)
+    assert all(passes(plan_of(case, dtype)) for case in ADAM[:2])
+    assert all(passes(plan_of(ADAM[0], dtype, prox=p)) for p in [*ELEMENTWISE, ts.GroupLasso(0.1)])
     assert all(passes_self_check(prox.kernel(0.5), torch.zeros(1)) for prox in ELEMENTWISE[1:])
 
 
@@ -98,6 +100,16 @@ def test_a_faulty_kernel_gives_way_to_plain_torch(monkeypatch, fault):
 )
 def test_gpu_steps_agree_with_plain_torch_on_the_cpu(prox, case, dtype, specs):
     assert_agree(case, prox, dtype, specs, device="cuda")
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("prox", [*ELEMENTWISE, ts.GroupLasso(2.0), ts.GroupLasso(2.0, dim=-1)], ids=repr)
+def test_gpu_steps_in_adams_metric_agree_with_plain_torch_on_the_cpu(prox):
+    specs = [([37, 650], "contiguous", "contiguous"), ([8, 3, 7, 7], "channels_last", "gaps")]
+    fused = after_steps(ADAM[0], prox, torch.float64, specs, True, "cuda")
+    torch.testing.assert_close(
+        fused, after_steps(ADAM[0], prox, torch.float64, specs, False), check_device=False
+    )
 
 
 @pytest.mark.gpu

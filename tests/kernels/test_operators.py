@@ -65,7 +65,7 @@ def test_opcheck(name, arguments):
         (lambda: {"compensations": second(torch.ones(4))}, "expected 0 compensation"),
         (lambda: {"params": second(torch.ones(4).half())}, "parameter has the wrong dtype"),
         (lambda: {"params": [torch.ones(2, 3).long(), torch.ones(4).long()]}, "dtype must be"),
-        (lambda: {"rule": "adam"}, "unknown rule 'adam'"),
+        (lambda: {"rule": "lion"}, "unknown rule 'lion'"),
         (lambda: {"prox": "l7"}, "unknown prox 'l7'"),
         (lambda: {"rule_coefficients": [0.5] * 20}, "expected 4 rule coefficients"),
         (lambda: {"prox_coefficients": []}, "expected 2 prox coefficients"),

@@ -65,9 +65,26 @@ AIDED = [
     Case("SDR-aided", ts.SDR, {"lr": 0.05, "prox": HALF, **AIDS}, BAD_AIDS),
     Case("InertialADMM-aided", ts.InertialADMM, {"lr": 0.05, "prox": HALF, "rho": 10.0, **AIDS}, BAD_AIDS),
 ]
+SMOOTH = ts.TopK(sparsity=0.5, scope="group", power=2)
+ADAM = [
+    Case(
+        "AdamSDR",
+        ts.AdamSDR,
+        {"lr": 0.02, "prox": NET, "weight_decay": 0.01},
+        (*BAD[:3], *BAD[4:], ("betas", 0.9)),
+    ),
+    Case(
+        "AdamSDR-smooth",
+        ts.AdamSDR,
+        {"lr": 0.02, "prox": SMOOTH, "feedback": 1, "regrowth": 0.5},
+        BAD_AIDS[1:],
+    ),
+    Case("AdamSDR-ball", ts.AdamSDR, {"lr": 0.02, "prox": ts.L2Ball(1.0)}),
+]
 CASES = [
     *PROXIMAL,
     *AIDED,
+    *ADAM,
     Case(
         "FrankWolfe",
         ts.FrankWolfe,

@@ -44,6 +44,8 @@ def test_maximizing_the_negated_loss_is_the_same_run(case):
 @every_case
 @pytest.mark.parametrize(("name", "value", "advice"), FOREIGN)
 def test_another_optimizers_option_gets_advice(case, name, value, advice):
+    if name == "betas" and case.optimizer is ts.AdamSDR:
+        name, value, advice = "momentum", 0.9, "takes betas"
     with pytest.raises(TypeError, match=f"takes no {name}: .*{advice}"):
         case.build(make_params(), **{name: value})
     with pytest.warns(UserWarning, match=f"ignores {name}=.*{advice}"):

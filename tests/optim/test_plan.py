@@ -10,11 +10,11 @@ from torch.optim.optimizer import register_optimizer_step_post_hook, register_op
 from torch.profiler import profile
 
 import torch_splitting as ts
-from tests.optim.cases import AIDED, PROXIMAL, assert_identical, everything, make_params, train
+from tests.optim.cases import ADAM, AIDED, PROXIMAL, assert_identical, everything, make_params, train
 from torch_splitting import _native
 from torch_splitting.optim._step import batch, plan
 
-every_case = pytest.mark.parametrize("case", PROXIMAL + AIDED, ids=str)
+every_case = pytest.mark.parametrize("case", PROXIMAL + AIDED + ADAM[:2], ids=str)
 both_paths = pytest.mark.parametrize("fused", [None, False])
 
 
@@ -196,7 +196,7 @@ def test_a_scheduler_remakes_no_batch_and_rechecks_no_other_option(case, fused, 
     train(optimizer, params, 1, scheduler)
     made = count_calls(monkeypatch, plan, "Batch")
     fitted = count_calls(monkeypatch, type(case.options["prox"]), "check_group")
-    monkeypatch.setitem(optimizer._option_checks, "momentum", lambda *_: pytest.fail("checked again"))
+    monkeypatch.setitem(optimizer._option_checks, "weight_decay", lambda *_: pytest.fail("checked again"))
     train(optimizer, params, 5, scheduler)
     assert made == fitted == []
 

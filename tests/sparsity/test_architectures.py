@@ -151,6 +151,21 @@ def test_grouping_a_ramped_run_and_the_report(make):
 
 
 @every_model
+@pytest.mark.filterwarnings("error", "ignore:LSTM with projections", "ignore:.* leaves .* dense")
+@pytest.mark.parametrize(("sparsity", "pattern"), [(0.95, "weights"), (0.5, "2:4")])
+def test_the_one_line_reaches_its_target_and_empties_no_layer(make, sparsity, pattern):
+    model, left = make(), MODELS[make][0] + MODELS[make][1] * (pattern == "2:4")
+    train(make, model, ts.sparse_optimizer(model, sparsity, 5, pattern=pattern), 5)
+    matrices = {name: x for name, x in model.named_parameters() if x.requires_grad and x.dim() > 1}
+    weights = [
+        x for name, x in matrices.items() if name not in left and not any(w in name for w in MODELS[make][0])
+    ]
+    assert sum(int((x == 0).sum()) for x in weights) == round(sparsity * sum(map(torch.numel, weights)))
+    assert all(x.any() for x in weights)
+    assert logits(model, example(make)).isfinite().all()
+
+
+@every_model
 def test_two_of_four_runs_along_the_inputs_or_names_the_layer(make):
     model, unfit = make(), MODELS[make][1]
     with warnings.catch_warnings(record=True, action="always") as caught:

@@ -5,7 +5,7 @@ import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
 import torch_splitting as ts
-from tests.optim.cases import AIDED, CASES, NET, PROXIMAL, closure_for, loss_of, make_params
+from tests.optim.cases import ADAM, AIDED, CASES, NET, PROXIMAL, closure_for, loss_of, make_params
 
 
 @pytest.fixture(autouse=True)
@@ -45,6 +45,7 @@ def test_a_compiled_step_does_not_recompile_as_the_step_size_changes(case):
         *((case, ts.L1(0.02)) for case in PROXIMAL if "adaptive" not in case.options),
         *((case, ts.Box(-0.2, 0.2)) for case in AIDED),
         *((PROXIMAL[0], prox) for prox in (ts.MCP(0.1, 3), ts.LogSum(0.1, 1), ts.GroupLasso(0.1))),
+        *((ADAM[0], prox) for prox in (NET, ts.SCAD(0.1, 3), ts.GroupLasso(0.1))),
         (PROXIMAL[0], ts.PlusL2(ts.LHalf(0.01), 0.1)),
     ],
     ids=str,

@@ -5,6 +5,7 @@ import torch
 
 import torch_splitting as ts
 from tests.optim.cases import (
+    ADAM,
     AIDED,
     CASES,
     PROXIMAL,
@@ -23,7 +24,7 @@ WITHOUT_CLOSURE = pytest.mark.parametrize("case", [c for c in CASES if not c.nee
 
 @HALVES
 @BOTH_PATHS
-@pytest.mark.parametrize("case", PROXIMAL + AIDED, ids=str)
+@pytest.mark.parametrize("case", PROXIMAL + AIDED + ADAM, ids=str)
 def test_16_bit_parameters_follow_float32_exactly(case, dtype, fused):
     half = make_params(dtype)
     full = [param.detach().float() for param in half]
@@ -37,7 +38,9 @@ def test_16_bit_parameters_follow_float32_exactly(case, dtype, fused):
     for a, b in zip(half, full, strict=True):
         assert_identical(a.detach(), b.to(dtype))
         assert_identical(a.detach() + optimizers[0].state[a]["compensation"], b)
-        assert {tensor.dtype for tensor in optimizers[0].state[a].values()} == {torch.float32}
+        assert {tensor.dtype for key, tensor in optimizers[0].state[a].items() if key != "step"} == {
+            torch.float32
+        }
 
 
 @HALVES

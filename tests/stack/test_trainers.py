@@ -18,6 +18,8 @@ HALF = ts.TopK(sparsity=0.5, scope="group")
 OPTIMIZERS = {
     "SDR": lambda model: ts.SDR(ts.param_groups(model, HALF), 0.02, precondition=True, feedback=0.99),
     "InertialADMM": lambda model: ts.InertialADMM(model.parameters(), 0.2, ts.L1(0.02), adaptive=True),
+    "AdamSDR": lambda model: ts.AdamSDR(model.parameters(), 0.02, ts.L1(0.02)),
+    "sparse_optimizer": lambda model: ts.sparse_optimizer(model, 0.5, total_steps=32),
     "ProxSGD": lambda model: ts.ProxSGD(model.parameters(), 0.05, ts.L1(0.02), momentum=0.5),
     "FrankWolfe": lambda model: ts.FrankWolfe(model.parameters(), ts.L2Ball(2.0), lr=0.1),
     "RSG": lambda model: ts.RSG(model.parameters(), 0.05, ts.L1(0.02), seed=1),
@@ -95,7 +97,8 @@ def test_lightning(name, tmp_path):
     assert sorted(scalars(tmp_path)["sparsity_by_layer/model.0.weight"]) == [1, 8, 16, 17, 24, 32]
 
 
-def test_hugging_faces_trainer_ramps_and_resumes(tmp_path):
+@pytest.mark.parametrize("one_line", [False, True])
+def test_hugging_faces_trainer_ramps_and_resumes(tmp_path, one_line):
     import transformers
 
     def fit(folder, resume=None):
@@ -106,6 +109,8 @@ def test_hugging_faces_trainer_ramps_and_resumes(tmp_path):
         optimizer = ts.SDR(ts.param_groups(model, HALF, select="layers"), gamma=0.1)
         decay = transformers.get_cosine_schedule_with_warmup(optimizer, 2, 12)
         schedule = torch.optim.lr_scheduler.ChainedScheduler([decay, ts.SparsityScheduler(optimizer, 10)])
+        if one_line:
+            optimizer, schedule = ts.sparse_optimizer(model, 0.5, total_steps=12), None
         quiet = {"use_cpu": True, "report_to": [], "disable_tqdm": True, "per_device_train_batch_size": 4}
         arguments = transformers.TrainingArguments(
             folder, max_steps=12, save_steps=5, gradient_accumulation_steps=2, **quiet

@@ -87,6 +87,15 @@ def total(parts: Sequence[Tensor], likes: Sequence[Any]) -> Tensor:
     return result
 
 
+def largest(part: Tensor, like: Any) -> Tensor:
+    """Return the greatest of each figure in `part` over the shards of a tensor. Every process must call."""
+    if not is_sharded(like):
+        return part
+    module = _dtensor_module()
+    placements = [module.Replicate() if p.is_replicate() else module.Partial("max") for p in like.placements]
+    return module.DTensor.from_local(part, like.device_mesh, placements).full_tensor()
+
+
 def in_process_group() -> bool:
     """Whether this is one of several processes of `torch.distributed`."""
     dist = torch.distributed

@@ -1,5 +1,6 @@
 """`torch.optim.Optimizer` subclasses, one algorithm a file."""
 
+from torch_splitting.optim.adam_sdr import AdamSDR
 from torch_splitting.optim.constants import estimate_constants
 from torch_splitting.optim.frank_wolfe import FrankWolfe
 from torch_splitting.optim.inertial_admm import InertialADMM
@@ -14,6 +15,7 @@ __all__ = [
     "RSG",
     "RSGF",
     "SDR",
+    "AdamSDR",
     "FrankWolfe",
     "InertialADMM",
     "ProxSGD",

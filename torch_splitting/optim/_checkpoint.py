@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting.optim._step import precision
+from torch_splitting.optim._step.rule import AGE
 from torch_splitting.prox._builtin import from_data, is_builtin, is_data, to_data
 
 FORMAT_VERSION = 1
@@ -83,7 +84,9 @@ def _decode(name: str, value: Any, current: Any) -> Any:
 
 def decode_state(saved: dict[str, Any], param: Tensor, required: Collection[str]) -> dict[str, Any]:
     """Return a copy of one parameter's state, with its device and layout and at full precision."""
-    if saved and (missing := [key for key in required if not isinstance(saved.get(key), Tensor)]):
+    if saved and (
+        missing := [key for key in required if not isinstance(saved.get(key), int if key == AGE else Tensor)]
+    ):
         raise ValueError(f"the checkpoint's state lacks {', '.join(missing)}")
     state = {}
     for key, value in saved.items():

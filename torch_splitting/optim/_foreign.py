@@ -5,13 +5,14 @@ from collections.abc import Collection
 
 _NOT_OFFERED = "it is not offered, so leave it out"
 _ADVICE = {
-    "betas": "write momentum=betas[0]",
+    "betas": "write momentum=betas[0], or use AdamSDR",
+    "momentum": "AdamSDR takes betas in its place, and RSGF has none",
     "nesterov": "leave it out: SDR's reflected gradient looks ahead in its place",
     "dampening": "leave it out: the momentum of SDR is already a mean",
     "l1": "write prox=L1(l1)",
     "l2": "write prox=L2(l2), or weight_decay=l2",
     "k": "write prox=TopK(k)",
-    "sparsity": "write prox=TopK(sparsity=...)",
+    "sparsity": "write prox=TopK(sparsity=...), or call sparse_optimizer",
     "foreach": "write fused=False for plain torch",
     "capturable": "a step cannot be captured in a CUDA graph",
     "learning_rate": "write lr",
@@ -19,7 +20,7 @@ _ADVICE = {
     "constraint": "write prox",
     "prox": "write constraint, with a bounded set",
     "weight_decay": "add the decay to the loss, or write it as a prox",
-    **dict.fromkeys(["amsgrad", "differentiable", "fused", "momentum", "eps"], _NOT_OFFERED),
+    **dict.fromkeys(["amsgrad", "differentiable", "fused", "eps"], _NOT_OFFERED),
     **dict.fromkeys(["rho", "inertia", "mu", "adaptive"], "it is an option of InertialADMM"),
     **dict.fromkeys(["precondition", "feedback", "regrowth", "gradient_at"], "it is an option of SDR"),
 }

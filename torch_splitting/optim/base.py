@@ -233,7 +233,7 @@ def ignores_prox(optimizer: Any) -> str | None:
         ours = group.get("algorithm", "FrankWolfe") != "FrankWolfe"  # under ZeRO, only the groups tell
         if group.get("prox") is not None and not (ours or "prox" in unwrapped(optimizer).defaults):
             kind = type(unwrapped(optimizer)).__name__
-            return f"{kind} ignores prox={group['prox']!r}, so nothing would be pruned: use SDR or ProxSGD"
+            return f"{kind} ignores prox={group['prox']!r}, so nothing would be pruned: use AdamSDR or SDR"
     return None
 
 

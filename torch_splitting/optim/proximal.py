@@ -29,7 +29,7 @@ PROXIMAL_CHECKS: dict[str, Check] = {
 
 
 class ProximalOptimizer(BaseOptimizer):
-    """The base of `SDR`, `InertialADMM`, `ProxSGD` and `RSG`, for type annotations and `isinstance`.
+    """The base of `SDR`, `AdamSDR`, `InertialADMM`, `ProxSGD` and `RSG`, for annotations and `isinstance`.
 
     Its step is z ← prox(rule(z, grad, state)), fused where it can be. A subclass supplies the rule.
     """
@@ -68,7 +68,8 @@ class ProximalOptimizer(BaseOptimizer):
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         if group["fused"]:
-            insist_on_fused(self._options(group)["prox"], group["params"])
+            options = self._options(group)
+            insist_on_fused(options["prox"], self._update(options), group["params"])
 
     def _required_state(self, options: Options) -> Collection[str]:
         return [key for key in self._update(options).rule.state if key not in AID_STATE]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_splitting._core import shards
 from torch_splitting.prox.combinators import Tied
-from torch_splitting.prox.topk import Limit
+from torch_splitting.prox.structured import NMSparsity
+from torch_splitting.prox.topk import Limit, Smoothable
 
 Target = tuple[
     Any, ...
@@ -16,8 +17,8 @@ Target = tuple[
 
 
 def limit_of(prox: Any) -> Any:
-    """Return the limit that an operator is or wraps, or None."""
-    while prox is not None and not isinstance(prox, Limit):
+    """Return the limit or the N:M pattern that an operator is or wraps, or None."""
+    while prox is not None and not isinstance(prox, Smoothable):
         prox = getattr(prox, "inner", None) if dataclasses.is_dataclass(prox) else None
     return prox
 
@@ -34,6 +35,8 @@ def present_sparsity(prox: Any, xs: Sequence[Tensor]) -> float:
 
 def ramped(prox: Any, xs: Sequence[Tensor], target: Target, progress: float) -> Any:
     """Return an operator with its limit at this share of the way: the same object, if it is there."""
+    if isinstance(prox, NMSparsity):
+        return dataclasses.replace(prox, fade=None if progress == 1 else progress)
     if not isinstance(prox, Limit):
         inner = ramped(prox.inner, prox.outline(xs) if isinstance(prox, Tied) else xs, target, progress)
         return prox if inner is prox.inner else dataclasses.replace(prox, inner=inner)

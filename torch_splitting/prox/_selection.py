@@ -20,9 +20,33 @@ def select_(xs: Sequence[Tensor], selection: Selection, likes: Sequence[Tensor] 
         _native.keep_largest_(xs, *selection)
         return
     dtype = functools.reduce(torch.promote_types, (x.dtype for x in xs), torch.float32)
-    sizes = [x.detach().to(dtype).abs() for x in xs]
-    for x, mask in zip(xs, dropped(sizes, selection, likes), strict=True):
-        x.masked_fill_(mask, 0)
+    sizes = [x.to(dtype, copy=True).abs() for x in xs]
+    marks = dropped([size.detach() for size in sizes], selection, likes)
+    if selection.power is not None:
+        for x, size, cut in zip(xs, sizes, cuts(sizes, marks, likes), strict=True):
+            x.copy_(x * shrinkage(size, cut, selection.power))
+    for x, mark in zip(xs, marks, strict=True):
+        x.masked_fill_(mark, 0)
+
+
+def cuts(sizes: Sequence[Tensor], marks: Sequence[Tensor], likes: Sequence[Tensor]) -> list[Tensor]:
+    """Return the largest size that goes. A tensor whose floor keeps smaller ones than that has its own."""
+    bounds = []  # for each tensor, the largest that goes and minus the smallest that stays
+    for size, mark, like in zip(sizes, marks, likes, strict=True):
+        both = torch.stack(
+            [size.masked_fill(~mark, 0).flatten(), -size.masked_fill(mark, math.inf).flatten()]
+        )
+        bounds.append(shards.largest(torch.nn.functional.pad(both, (0, 1), value=-math.inf).amax(1), like))
+    overall = torch.stack([bound[0].to(bounds[0]) for bound in bounds]).amax().clamp(min=0)
+    return [torch.where(-least < overall.to(own), own.clamp(min=0), overall.to(own)) for own, least in bounds]
+
+
+def shrinkage(size: Tensor, cut: Tensor, power: float) -> Tensor:
+    """Return what the smooth top-k multiplies a size by. One that ties with the cut does not quite vanish."""
+    inside = (size > cut) & (cut > 0)
+    ratio = torch.where(inside, cut / torch.where(inside, size, 1), 0.5)  # the 0.5 keeps gradients finite
+    outside = torch.where(cut > 0, torch.finfo(size.dtype).eps, torch.ones_like(size))
+    return torch.where(inside, (1 - ratio**power) ** (1 / power), outside)
 
 
 def dropped(sizes: Sequence[Tensor], selection: Selection, likes: Sequence[Tensor]) -> list[Tensor]:

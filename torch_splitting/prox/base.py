@@ -19,10 +19,12 @@ class Selection(NamedTuple):
     Attributes:
         keep: How many stay in all.
         floors: How many stay at least in each tensor, or () for no such limit.
+        power: If given, what stays shrinks to (|x|ᵖ − Tᵖ)^(1/p), with T the largest size that goes.
     """
 
     keep: int
     floors: Sequence[int] = ()
+    power: float | None = None
 
 
 class Prox(ABC):

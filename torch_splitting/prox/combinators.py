@@ -247,11 +247,13 @@ class Tied(_Combinator):
         """Return the parameter group that `inner` sees."""
         return [torch.cat(rows, dim=1)] if (rows := [x.reshape(len(x), _width(x)) for x in xs]) else []
 
-    def _prox(self, xs: list[Tensor], step: float) -> list[Tensor]:
-        if not xs:
-            return []
-        parts = self.inner.prox(self.joined(xs)[0], step).split([_width(x) for x in xs], dim=1)
+    def parted(self, joined: Tensor, xs: Sequence[Tensor]) -> list[Tensor]:
+        """Undo `joined`, for tensors like these."""
+        parts = joined.split([_width(x) for x in xs], dim=1)
         return [part.reshape(x.shape) for x, part in zip(xs, parts, strict=True)]
+
+    def _prox(self, xs: list[Tensor], step: float) -> list[Tensor]:
+        return self.parted(self.inner.prox(self.joined(xs)[0], step), xs) if xs else []
 
     def _value(self, xs: Sequence[Tensor]) -> Tensor:
         return self.inner.value_group(self.joined(xs))

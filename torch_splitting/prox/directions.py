@@ -58,17 +58,18 @@ class NonzeroSlices(Prox):
     def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
         self.check_group([checks.floating("x", x) for x in xs])
         checks.nonnegative("step", step)
+        if self.inner.magnitude_selection([x.numel() for x in xs]) is None:
+            return self.refilled(xs, self.inner.prox_group([x.clone() for x in xs], step))
         marks = list(map(_largest_of_each_slice, xs, self.dims))
-        if self.inner.magnitude_selection([x.numel() for x in xs]) is not None:
-            zs = self.inner.prox_group(
-                [x.masked_fill(m, math.inf) for x, m in zip(xs, marks, strict=True)], step
-            )
-        else:
-            zs = self.inner.prox_group([x.clone() for x in xs], step)
-            marks = [
-                mark & ~z.any(tuple(d), keepdim=True) for mark, z, d in zip(marks, zs, self.dims, strict=True)
-            ]
+        zs = self.inner.prox_group([x.masked_fill(m, math.inf) for x, m in zip(xs, marks, strict=True)], step)
         return list(map(torch.where, marks, xs, zs))
+
+    def refilled(self, xs: Sequence[Tensor], zs: Sequence[Tensor]) -> list[Tensor]:
+        """Return `zs`, with the largest element of `xs` put back in each slice that is empty."""
+        return [
+            torch.where(_largest_of_each_slice(x, dims) & ~z.any(tuple(dims), keepdim=True), x, z)
+            for x, z, dims in zip(xs, zs, self.dims, strict=True)
+        ]
 
 
 def _largest_of_each_slice(x: Tensor, dims: Sequence[int]) -> Tensor:

@@ -1,14 +1,16 @@
-"""The formulas of csrc/prox.h in plain torch, operation for operation, so that both round alike.
+"""csrc/prox.h and csrc/metric.h in plain torch, operation for operation, so that both round alike.
 
 Each works with tensors as its coefficients too, as `torch.compile` passes them.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_splitting._core.devices import moved
+from torch_splitting._core.numerics import is_number
 from torch_splitting._native import IDENTITY, Kernel
 
 
@@ -21,9 +23,25 @@ def evaluate(kernel: Kernel, x: Tensor) -> Tensor:
     return formula(x * scale + offset, *kernel.coefficients, *operands) + shift
 
 
-def evaluate_(kernel: Kernel, x: Tensor) -> None:
+def evaluate_in_metric(kernel: Kernel, x: Tensor, reach: Tensor) -> Tensor:
+    """Apply a kernel of csrc/metric.h, whose step for each element is in proportion to its reach."""
+    strength, ridge, tilt, center, *shape = kernel.coefficients
+    operands = [operand for operand in (kernel.weights, kernel.dim) if operand is not None]
+    formula, step = _AT_STEP[kernel.name.removeprefix("metric ")], reach * strength
+    if not (is_number(center, 0) and is_number(tilt, 0)):
+        x = x - center - reach * tilt
+    if not is_number(ridge, 0):
+        shrink = (reach * ridge).add_(1).reciprocal_()
+        x, step = x * shrink, step * shrink
+    z = formula(x, step, *shape, *operands)
+    return z if is_number(center, 0) else z + center
+
+
+def evaluate_(kernel: Kernel, x: Tensor, reach: Tensor | None = None) -> None:
     """Apply a kernel in place. The elastic net, by far the most used, then needs no copy."""
-    if kernel.name == "elastic_net" and _changes_no_variable(kernel):
+    if reach is not None and kernel.name.startswith("metric "):
+        x.copy_(evaluate_in_metric(kernel, x, reach))
+    elif kernel.name == "elastic_net" and _changes_no_variable(kernel):
         threshold, shrink = kernel.coefficients
         x.sub_(x.clamp(-threshold, threshold)).mul_(shrink)
     elif (z := evaluate(kernel, x)) is not x:
@@ -45,6 +63,12 @@ def slice_norms(x: Tensor, dim: int) -> Tensor:
     return torch.linalg.vector_norm(x, dim=others, keepdim=True) if others else x.abs()
 
 
+def slice_means(x: Tensor, dim: int) -> Tensor:
+    """Return the mean of each slice along `dim`, shaped to broadcast against `x`."""
+    others = [d for d in range(x.dim()) if d != dim % x.dim()]
+    return x.mean(others, keepdim=True) if others else x
+
+
 def _elastic_net(x: Tensor, threshold: float, shrink: float) -> Tensor:
     return shrink * (x - x.clamp(-threshold, threshold))
 
@@ -58,15 +82,13 @@ def _with_sign(magnitude: Tensor, x: Tensor) -> Tensor:
     return magnitude.copysign(x) + 0.0  # the sum turns −0 into 0
 
 
-def _piecewise(
-    x: Tensor, shift: float, soft_end: float, root: float, slope: float, ramp_end: float
-) -> Tensor:
+def _piecewise(x: Tensor, shift: Any, soft_end: Any, root: Any, slope: Any, ramp_end: Any) -> Tensor:
     size = x.abs()
     ramp = torch.where(size <= ramp_end, torch.minimum((size - root) * slope, size), size)
     return _with_sign(torch.where(size <= soft_end, size - shift, ramp).clamp(min=0), x)
 
 
-def _log_sum(x: Tensor, threshold: float, strength: float, epsilon: float) -> Tensor:
+def _log_sum(x: Tensor, threshold: Any, strength: Any, epsilon: float) -> Tensor:
     size = x.abs()
     base = size + epsilon
     root = (base * base - 4 * strength).clamp(min=0).sqrt()
@@ -74,7 +96,7 @@ def _log_sum(x: Tensor, threshold: float, strength: float, epsilon: float) -> Te
     return _with_sign(torch.where(size <= threshold, 0, kept), x)
 
 
-def _l_half(x: Tensor, threshold: float, strength: float) -> Tensor:
+def _l_half(x: Tensor, threshold: Any, strength: Any) -> Tensor:
     dropped = x.abs() <= threshold
     size = torch.where(dropped, threshold + 1, x.abs())  # keeps the gradient of the unused branch finite
     half_strength = torch.full_like(x, 0.5) * strength
@@ -93,6 +115,41 @@ def _group_lasso(x: Tensor, threshold: float, dim: int) -> Tensor:
     return x * torch.where(dropped, 0, 1 - share) + 0.0
 
 
+def _mcp_at_step(x: Tensor, step: Tensor, w: float, a: float) -> Tensor:
+    cut = torch.where(step >= a, w * (step * a).sqrt(), step * w)
+    return _piecewise(x, cut, cut, cut, a / (a - step), torch.where(step >= a, cut, a * w))
+
+
+def _scad_at_step(x: Tensor, step: Tensor, w: float, a: float) -> Tensor:
+    jump, convex = (
+        torch.where(step >= a + 1, w * (step * (a + 1)).sqrt(), w * (a + 1 + step) / 2),
+        step < a - 1,
+    )
+    soft_end, ramp_end = torch.where(convex, (1 + step) * w, jump), torch.where(convex, a * w, jump)
+    return _piecewise(x, step * w, soft_end, step * a * w / (a - 1), (a - 1) / (a - 1 - step), ramp_end)
+
+
+def _log_sum_at_step(x: Tensor, step: Tensor, epsilon: float) -> Tensor:
+    size = (z := _log_sum(x, -1, step, epsilon)).abs()
+    return torch.where(step * (size / epsilon).log1p() > size * (x.abs() - size / 2), 0, z)
+
+
+def _l_half_at_step(x: Tensor, step: Tensor) -> Tensor:
+    size = x.abs()
+    return _l_half(x, torch.where(size * size * size <= 3.375 * step * step, size, -1), step)
+
+
+_AT_STEP: dict[str, Callable[..., Tensor]] = {
+    "l1": lambda x, step: x - x.clamp(-step, step),
+    "weighted_l1": _weighted_l1,
+    "clamp": lambda x, step, low, high: x.clamp(low, high),
+    "l0": lambda x, step: torch.where(x * x <= 2 * step, 0, x),
+    "mcp": _mcp_at_step,
+    "scad": _scad_at_step,
+    "log_sum": _log_sum_at_step,
+    "l_half": _l_half_at_step,
+    "group_lasso": _group_lasso,
+}
 _FORMULAS: dict[str, Callable[..., Tensor]] = {
     "identity": lambda x: x,
     "elastic_net": _elastic_net,

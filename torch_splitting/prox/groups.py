@@ -128,6 +128,19 @@ class IndexedGroupLasso(Prox):
         norms = self._norms(x)
         return (moved(self._members[2], x.device, norms.dtype) * norms).sum().to(x.dtype)
 
+    def group_means(self, x: Tensor) -> Tensor:
+        """Return `x` with the elements of each group replaced by their mean."""
+        indices, labels = (moved(tensor, x.device) for tensor in self._members[:2])
+        rows = self._rows(x)
+        means = rows.unsqueeze(-1).flatten(1).mean(1)
+        sums, counts = (
+            means.new_zeros(len(self.groups)).index_add(0, labels, v)
+            for v in (means[indices], torch.ones_like(means[indices]))
+        )
+        shared = (sums / counts)[labels].view(-1, *[1] * (rows.dim() - 1)).expand(-1, *rows.shape[1:])
+        rows = rows.index_copy(0, indices, shared)
+        return rows.view(x.shape) if self.dim is None else rows.movedim(0, self.dim)
+
     def _rows(self, x: Tensor) -> Tensor:
         return x.flatten() if self.dim is None else x.movedim(self.dim, 0)
 

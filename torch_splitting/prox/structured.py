@@ -8,11 +8,10 @@ from torch import Tensor
 
 from torch_splitting._core import checks
 from torch_splitting._core.numerics import precise, unit, widen
-from torch_splitting.prox._builtin import assign, builtin, guarded
-from torch_splitting.prox._selection import dropped
-from torch_splitting.prox.base import Set
+from torch_splitting.prox._builtin import assign, builtin
+from torch_splitting.prox._selection import cuts, dropped, shrinkage
 from torch_splitting.prox.formulas import slice_norms
-from torch_splitting.prox.topk import Limit
+from torch_splitting.prox.topk import Limit, Smoothable
 
 _LONGEST_COMPARED = 8  # up to this block length, comparing all pairs beats torch.topk
 
@@ -35,11 +34,13 @@ def _largest_of_few(scores: Tensor, k: int) -> Tensor:
 
 
 @builtin
-class NMSparsity(Set):
+class NMSparsity(Smoothable):
     """At most n nonzeros in every m consecutive elements along `dim`. Sparse tensor cores take 2:4.
 
     `dim` defaults to 1, the inputs of a linear layer or a convolution, and to 0 for a vector. Its
     length must be a multiple of m. `param_groups(select="layers")` finds the inputs of other kinds of layer.
+    `power` is as in `TopK`, with a cut for each block. With a `fade` in [0, 1] the prox goes only that share
+    of the way, which is how `sparse_optimizer` ramps the pattern in.
 
     Example:
         >>> NMSparsity(2, 4).project(torch.tensor([1.0, -4.0, 3.0, 2.0]))
@@ -49,9 +50,13 @@ class NMSparsity(Set):
     n: int = 2
     m: int = 4
     dim: int | None = None
-    axis_aligned = True
+    _: dataclasses.KW_ONLY
+    power: float | None = None
+    fade: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        assign(self, fade=None if self.fade is None else checks.fraction("fade", self.fade, closed=True))
         n, m = checks.integer("n", self.n, minimum=0), checks.integer("m", self.m, minimum=1)
         if n > m:
             raise ValueError(f"n must not exceed m, got n={n} and m={m}")
@@ -62,12 +67,17 @@ class NMSparsity(Set):
         if x.shape[dim] % self.m:
             raise ValueError(f"{self!r}: dim {dim} of shape {tuple(x.shape)} is not a multiple of {self.m}")
 
-    @guarded
-    def project(self, x: Tensor) -> Tensor:
-        dim = self._dim(x) % x.dim()
-        blocks = x.detach().abs().unflatten(dim, (x.shape[dim] // self.m, self.m)).movedim(dim + 1, -1)
-        kept = (_largest_of_few if self.m <= _LONGEST_COMPARED else _largest)(blocks, self.n)
-        return torch.where(kept.movedim(-1, dim + 1).reshape(x.shape), x, 0)
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return super().prox(x, step) if self.fade is None else x.lerp(super().prox(x, step), self.fade)
+
+    def _project(self, xs: Sequence[Tensor], power: float | None) -> list[Tensor]:
+        (x,), dim = xs, self._dim(xs[0]) % xs[0].dim()
+        blocks = x.unflatten(dim, (x.shape[dim] // self.m, self.m)).movedim(dim + 1, -1)
+        sizes = blocks.abs()
+        kept = (_largest_of_few if self.m <= _LONGEST_COMPARED else _largest)(sizes.detach(), self.n)
+        if power is not None:
+            blocks = blocks * shrinkage(sizes, sizes.masked_fill(kept, 0).amax(-1, keepdim=True), power)
+        return [torch.where(kept, blocks, 0).movedim(-1, dim + 1).reshape(x.shape)]
 
     def contains(self, x: Tensor) -> bool:
         return torch.equal(self.project(x), x)
@@ -86,6 +96,8 @@ class GroupTopK(Limit):
         dim: 0 for output units or filters, 1 for inputs.
         scope: "tensor" ranks within each tensor, and "group" across the parameter group.
         floor: The share of each tensor's slices that stays whatever the others hold.
+        balance: As in `TopK`.
+        power: As in `TopK`, on the norms of the slices.
 
     Example:
         >>> GroupTopK(1).project(torch.tensor([[3.0, 0.0], [2.5, 2.5]]))
@@ -99,6 +111,8 @@ class GroupTopK(Limit):
     dim: int = 0
     scope: str = "tensor"
     floor: float | None = None
+    balance: float | None = None
+    power: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -113,9 +127,12 @@ class GroupTopK(Limit):
     def nonzero_items(self, x: Tensor) -> int:
         return int(x.movedim(self.dim, 0).unsqueeze(-1).flatten(1).any(1).sum())
 
-    def _project(self, xs: Sequence[Tensor]) -> list[Tensor]:
-        norms = [self._norms(x.detach()) for x in xs]
-        marks = dropped(norms, self._selection(list(map(self.items, xs))), norms)
+    def _project(self, xs: Sequence[Tensor], power: float | None) -> list[Tensor]:
+        norms = [self._norms(x.detach() if power is None else x) for x in xs]
+        marks = dropped([norm.detach() for norm in norms], self._selection(list(map(self.items, xs))), norms)
+        if power is not None:
+            parts = zip(xs, norms, cuts(norms, marks, norms), strict=True)
+            xs = [x * shrinkage(norm, cut, power).to(x.dtype) for x, norm, cut in parts]
         return [torch.where(mark, 0, x) for x, mark in zip(xs, marks, strict=True)]
 
     def _norms(self, x: Tensor) -> Tensor:

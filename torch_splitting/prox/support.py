@@ -51,10 +51,16 @@ class FixedSupport(Prox):
         return self.value_group([x]).to(x.device, torch.promote_types(x.dtype, torch.float32))
 
     def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
-        masks, step = self._masks_for(xs), checks.nonnegative("step", step)
-        zs = xs if self.inner is None else self.inner.prox_group(xs, step)
+        self.check_group([checks.floating("x", x) for x in xs])
+        step = checks.nonnegative("step", step)
+        return self.masked(xs if self.inner is None else self.inner.prox_group(xs, step))
+
+    def masked(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        """Return the tensors with zeros wherever the masks ask for them."""
         # A product keeps NaN, and the sum turns −0 into 0. Bytes convert faster than booleans.
-        return [(z * mask.view(torch.uint8)).add_(0.0) for z, mask in zip(zs, masks, strict=True)]
+        return [
+            (x * mask.view(torch.uint8)).add_(0.0) for x, mask in zip(xs, self._masks_for(xs), strict=True)
+        ]
 
     def value_group(self, xs: Sequence[Tensor]) -> Tensor:
         pairs = list(zip(xs, self._masks_for(xs), strict=True))

@@ -1,5 +1,6 @@
 """The set of tensors with at most k nonzeros."""
 
+import itertools
 import math
 import numbers
 from abc import abstractmethod
@@ -16,16 +17,45 @@ from torch_splitting.prox._selection import select_
 from torch_splitting.prox.base import Selection, Set
 
 
-class Limit(Set):
+class Smoothable(Set):
+    """A set of sparse tensors whose prox, given a `power`, also shrinks what lies just above the cut."""
+
+    power: float | None
+    axis_aligned = True
+
+    def __post_init__(self) -> None:
+        if self.power is not None:
+            if not checks.real("power", self.power) >= 1:
+                raise ValueError(f"power must be 1 or more, got {self.power!r}")
+            assign(self, power=None if math.isinf(self.power) else float(self.power))
+
+    @abstractmethod
+    def _project(self, xs: Sequence[Tensor], power: float | None) -> list[Tensor]:
+        """Project tensors that are ranked together, and shrink them if there is a power."""
+
+    @guarded
+    def project(self, x: Tensor) -> Tensor:
+        return self._project([x], None)[0]
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return self.project(x) if self.power is None else self._smoothed(x)
+
+    @guarded
+    def _smoothed(self, x: Tensor) -> Tensor:
+        return self._project([x], self.power)[0]
+
+
+class Limit(Smoothable):
     """What `TopK` and `GroupTopK` share: at most k items are nonzero, in each tensor or in the group."""
 
     k: int | None
     sparsity: float | None
     scope: str
     floor: float | None
-    axis_aligned = True
+    balance: float | None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if (self.k is None) == (self.sparsity is None):
             raise ValueError(f"give one of k and sparsity, got k={self.k!r} and sparsity={self.sparsity!r}")
         if isinstance(self.k, numbers.Real) and not isinstance(self.k, numbers.Integral) and 0 <= self.k <= 1:
@@ -36,12 +66,9 @@ class Limit(Set):
         else:
             assign(self, k=checks.integer("k", self.k, minimum=0))
         checks.choice("scope", self.scope, ("tensor", "group"))
-        if self.floor is not None:
-            assign(self, floor=checks.fraction("floor", self.floor, closed=True))
-
-    @abstractmethod
-    def _project(self, xs: Sequence[Tensor]) -> list[Tensor]:
-        """Project tensors that are ranked together."""
+        for name in ("floor", "balance"):
+            if (share := getattr(self, name)) is not None:
+                assign(self, **{name: checks.fraction(name, share, closed=True)})
 
     @abstractmethod
     def items(self, x: Tensor) -> int:
@@ -77,16 +104,17 @@ class Limit(Set):
     def _floors(self, sizes: Sequence[int]) -> list[int]:
         return [math.ceil(round(self.floor * size, 9)) for size in sizes] if self.floor else []
 
-    def _selection(self, sizes: Sequence[int]) -> Selection:
+    def _selection(self, sizes: Sequence[int], power: float | None = None) -> Selection:
         floors = self._floors(sizes)
-        return Selection(max(self.keep(sum(sizes)), sum(floors)), floors)
+        keep = max(self.keep(sum(sizes)), sum(floors))
+        if self.balance and keep:
+            unit = self.balance * (keep - sum(floors)) / sum(map(math.sqrt, sizes))
+            pairs = itertools.zip_longest(sizes, floors, fillvalue=0)
+            floors = [min(size, floor + int(unit * math.sqrt(size))) for size, floor in pairs]
+        return Selection(keep, floors, power)
 
     def _holds(self, xs: Sequence[Tensor]) -> bool:
         return sum(map(self.nonzero_items, xs)) <= self._selection(list(map(self.items, xs))).keep
-
-    @guarded
-    def project(self, x: Tensor) -> Tensor:
-        return self._project([x])[0]
 
     def contains(self, x: Tensor) -> bool:
         return self._holds([x])
@@ -95,7 +123,7 @@ class Limit(Set):
         if not (self.joint and xs):
             return super().prox_group(xs, step)
         self.check_group([checks.floating("x", x) for x in xs])
-        return self._project(xs)
+        return self._project(xs, self.power)
 
     def value_group(self, xs: Sequence[Tensor]) -> Tensor:
         met = self._holds(xs) if self.joint else all(map(self.contains, xs))
@@ -113,6 +141,10 @@ class TopK(Limit):
         sparsity: Or the share of elements to zero, rounded to the nearest count.
         scope: "tensor" limits each tensor; "group" ranks across the parameter group.
         floor: The share of each tensor that stays whatever the others hold, so that none is emptied.
+        balance: The share of the other places that the tensors get in advance, each in proportion to the
+            square root of its size. Small tensors then stay denser than large ones.
+        power: p makes the prox the smooth top-k: sign(x)·(|x|ᵖ − Tᵖ)^(1/p), with T the largest size that
+            goes. Weights then enter and leave without a jump. Use it with `feedback=1`. `project` stays hard.
 
     Example:
         >>> TopK(2).project(torch.tensor([1.0, -3.0, 2.0, 2.0]))
@@ -124,6 +156,8 @@ class TopK(Limit):
     sparsity: float | None = None
     scope: Literal["tensor", "group"] = "tensor"
     floor: float | None = None
+    balance: float | None = None
+    power: float | None = None
 
     def items(self, x: Tensor) -> int:
         return x.numel()
@@ -132,15 +166,15 @@ class TopK(Limit):
         return int(torch.count_nonzero(x))
 
     def magnitude_selection(self, sizes: Sequence[int]) -> Selection | None:
-        return self._selection(sizes) if is_builtin(self) else None  # a subclass may project otherwise
+        return self._selection(sizes, self.power) if is_builtin(self) else None  # a subclass may differ
 
     def project_group_(self, xs: Sequence[Tensor]) -> None:
         """Project a parameter group in place."""
         for ranked in self.rankings(xs):
             select_(ranked, self._selection([x.numel() for x in ranked]))
 
-    def _project(self, xs: Sequence[Tensor]) -> list[Tensor]:
-        self.project_group_(copies := [x.clone() for x in xs])
+    def _project(self, xs: Sequence[Tensor], power: float | None) -> list[Tensor]:
+        select_(copies := [x.clone() for x in xs], self._selection([x.numel() for x in xs], power))
         return copies
 
 

@@ -3,6 +3,7 @@
 from torch_splitting.sparsity.averaging import restore_zeros
 from torch_splitting.sparsity.freeze import freeze_zeros
 from torch_splitting.sparsity.grouping import channel_groups, param_groups
+from torch_splitting.sparsity.recipe import sparse_optimizer
 from torch_splitting.sparsity.report import LayerReport, SparsityReport, sparsity_report
 from torch_splitting.sparsity.schedulers import MomentumScheduler, SparsityScheduler, WeightDecayScheduler
 
@@ -16,5 +17,6 @@ __all__ = [
     "freeze_zeros",
     "param_groups",
     "restore_zeros",
+    "sparse_optimizer",
     "sparsity_report",
 ]

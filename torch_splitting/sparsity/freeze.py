@@ -6,7 +6,10 @@ from torch.optim import Optimizer
 
 from torch_splitting._core import checks, names
 from torch_splitting._core.shards import whole
+from torch_splitting.optim._step import precision
+from torch_splitting.optim._step.precision import COMPENSATION
 from torch_splitting.prox import FixedSupport, Prox
+from torch_splitting.prox._ramp import limit_of
 
 
 def freeze_zeros(optimizer: Optimizer, prox: Prox | None = None, *, pin_empty: bool = False) -> None:
@@ -58,4 +61,7 @@ def freeze_zeros(optimizer: Optimizer, prox: Prox | None = None, *, pin_empty: b
     for notice in notices:
         warnings.warn(notice, stacklevel=2)
     for group, operator in zip(groups, frozen, strict=True):
-        group["prox"] = operator
+        smooth, group["prox"] = getattr(limit_of(group["prox"]), "power", None), operator
+        for param in group["params"]:  # a smooth top-k leaves the weights below their dense copy
+            if smooth and "dense" in (state := optimizer.state.get(param, {})):
+                state["dense"].copy_(precision.load(param, state.get(COMPENSATION)))

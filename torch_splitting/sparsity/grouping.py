@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_splitting._core import checks, names, shards
 from torch_splitting.prox import NMSparsity, NonzeroSlices, Prox, Tied
+from torch_splitting.prox._ramp import limit_of
 from torch_splitting.prox.base import ProxLike, as_prox, fits
 from torch_splitting.sparsity import _layers
 from torch_splitting.sparsity._channels import hidden_layers
@@ -105,11 +106,7 @@ def _layer_groups(weights: list[Weight], prox: Prox | None) -> list[Group]:
 
 def _undirected_pattern(prox: Any) -> NMSparsity | None:
     """Return the N:M pattern that an operator is or wraps, unless it was given a dimension."""
-    if isinstance(prox, NMSparsity):
-        return prox if prox.dim is None else None
-    return (
-        _undirected_pattern(prox.inner) if dataclasses.is_dataclass(prox) and hasattr(prox, "inner") else None
-    )
+    return pattern if isinstance(pattern := limit_of(prox), NMSparsity) and pattern.dim is None else None
 
 
 def _along(prox: Any, dim: int) -> Prox:

@@ -53,9 +53,9 @@ void emulate(const char* prox, bool affine) {
   sizes.insert(sizes.end(), {kChunk - 1, kChunk, kChunk + 1, 0, 1023, 1025, 2 * kChunk + 3, 1, 1, 1, kChunk + 2});
   Recipe<T> recipe{0, Proxes<T>::find(prox), {}, {}, affine, T(0.9), T(0.1), T(-0.2)};
   for (int i = 0; i < kMaxCoefficients; ++i) {
-    recipe.rule_coefficients[i] = T(0.3 + 0.05 * i), recipe.prox_coefficients[i] = T(i == 0 ? 0.8 : 0.2 * i);
+    recipe.rule_coefficients[i] = T(0.3 + 0.05 * i), recipe.prox_coefficients[i] = T(i == 0 ? 0.8 : i == 5 ? 3 : 0.2 * i);
   }
-  const bool weighted = std::string_view(prox) == "weighted_l1";
+  const bool weighted = std::string_view(prox).find("weighted_l1") != std::string_view::npos;
   Tensors<S> actual(sizes, Rule::kStates, weighted), expected(sizes, Rule::kStates, weighted);
 
   const auto launches = plan(actual.all);
@@ -67,13 +67,44 @@ void emulate(const char* prox, bool affine) {
   }
   for (const Operands<S>& t : expected.all) {
     for (int64_t i = 0; i < t.size; ++i) {
-      T value = t.advance(i, Rule(recipe.rule_coefficients));
+      T reach = 0, value = t.advance(i, Rule(recipe.rule_coefficients), &reach);
       if (affine) value = value * recipe.scale + recipe.offset;
-      Proxes<T>::visit(recipe.prox, recipe.prox_coefficients, [&](auto f) { value = f(value, weighted ? t.weights[i] : 0); });
+      Proxes<T>::visit(recipe.prox, recipe.prox_coefficients, [&](auto f) { value = call_prox(f, value, weighted ? t.weights[i] : 0, reach); });
       t.store(i, affine ? value + recipe.shift : value);
     }
   }
   REQUIRE(actual.stored == expected.stored && actual.computed == expected.computed);
+}
+
+// Threads run one after another here, so a first run on copies finds each sum that the block would share.
+template <class S, class T = Compute<S>>
+void emulate_groups(int64_t outer, Groups groups) {
+  const int64_t size = outer * groups.count * groups.inner, members = size / groups.count;
+  Recipe<T> recipe{};
+  for (int i = 0; i < kMaxCoefficients; ++i) recipe.rule_coefficients[i] = recipe.prox_coefficients[i] = T(0.3 + 0.05 * i);
+  for (int64_t group = 0; group < groups.count; ++group) {
+    double totals[3] = {};
+    for (int known = 0; known < 3; ++known) {
+      Tensors<S> actual({size}, 2, false), expected({size}, 2, false);
+      for (int thread = 0; thread < kThreads; ++thread) {
+        int call = 0;
+        run_group_thread(GroupSweeps<S>(actual.all[0], recipe), groups, group, thread, kThreads, [&](double own) {
+          if (call == known) totals[call] += own;
+          return totals[call++];
+        });
+      }
+      if (known < 2) continue;
+      const GroupSweeps<S> sweeps(expected.all[0], recipe);
+      const T reach = sweeps.reach(totals[0], members), scale = sweeps.scale(totals[1], reach);
+      double sums[2] = {};
+      for (int64_t i = 0; i < size; ++i) {
+        if (i / groups.inner % groups.count != group) continue;
+        sums[0] += sweeps.square(i), sums[1] += sweeps.move(i, reach), sweeps.shrink(i, scale);
+      }
+      REQUIRE(std::abs(sums[0] / totals[0] - 1) < 1e-12 && std::abs(sums[1] / totals[1] - 1) < 1e-12);
+      REQUIRE(actual.stored == expected.stored && actual.computed == expected.computed);
+    }
+  }
 }
 
 // No memory is touched here, so the tensors can be larger than any.
@@ -92,6 +123,11 @@ int main() {
     emulate<float, SdrAtZ<float>>(prox, false);
     emulate<double, Admm<double>>(prox, true);
   }
+  for (const char* prox : {"metric l1", "metric weighted_l1", "metric mcp", "metric log_sum"}) {
+    emulate<float, Adam<float>>(prox, false);
+  }
+  emulate<BFloat16, DenseAdam<float>>("elastic_net", false);
+  emulate_groups<float>(1, {3, 700}), emulate_groups<BFloat16>(300, {4, 1}), emulate_groups<double>(5, {2, 9});
   emulate<float, Copy<float>>("elastic_net", false);
   emulate<Float16, HeavyBall<float>>("weighted_l1", true);
   emulate<BFloat16, Preconditioned<float, Feedback<float, Admm<float>>>>("clamp", false);

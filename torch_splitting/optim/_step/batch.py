@@ -14,7 +14,7 @@ from torch_splitting._core import shards
 from torch_splitting._core.devices import moved
 from torch_splitting._native import IDENTITY, Columns, Kernel
 from torch_splitting.optim._step import precision
-from torch_splitting.optim._step.rule import Rule, Update
+from torch_splitting.optim._step.rule import AGE, Rule, Update
 from torch_splitting.optim._step.tiles import tiles
 from torch_splitting.prox import formulas
 
@@ -42,14 +42,32 @@ class Batch:
 
     def bind(self, state: Mapping[Tensor, State], update: Update, kernel: Kernel, trace: bool) -> Job:
         """Return the call that takes the step, or raise `Misfit`. Nothing is written yet."""
-        params: list[Any] = self.params
-        rule, coefficients = update.rule, update.coefficients
-        if (
-            self._direct
-            and not update.ascends
-            and (job := _native.bind(params, state, self.keys, (rule.name, coefficients), kernel))
-        ):
+        rule, params = update.rule, self.params
+        coefficients = update.coefficients if update.by_age is None else update.at(self.age(state))
+        direct = self._direct and not update.ascends
+        if direct and (job := _native.bind(params, state, self.keys, (rule.name, coefficients), kernel)):
             return job  # the kernel has checked the tensors, far quicker than Python can
+        columns = self.columns(state, update)
+        if trace and not self.fused:
+            return partial(
+                _run_whole, densified(columns), rule, *_as_tensors(coefficients, kernel, params[0])
+            )
+        run = partial(_native.step, rule=rule.name) if self.fused else partial(_run_plain, rule=rule)
+        run = partial(run, coefficients=coefficients, kernel=kernel)
+        if update.rests and kernel is IDENTITY and any(grad.is_sparse for grad in columns[1]):
+            return partial(_run_on_rows, columns, run)
+        return partial(run, densified(columns))
+
+    def age(self, state: Mapping[Tensor, State]) -> int:
+        """Return the number of steps that the parameters have taken, or raise `Misfit`."""
+        ages = {state.get(param, {}).get(AGE) for param in self.params}
+        if len(ages) > 1 or (age := ages.pop()) is None:
+            raise Misfit("the parameters have not taken the same number of steps")
+        return age
+
+    def columns(self, state: Mapping[Tensor, State], update: Update) -> Columns:
+        """Return this process's part of the parameters, the gradients and the state, or raise `Misfit`."""
+        params: list[Any] = self.params
         try:
             states: list[Any] = list(map(state.get, params)) if self.keys else []
             columns = [params, [p.grad for p in params], *([s[key] for s in states] for key in self.keys)]
@@ -58,18 +76,10 @@ class Batch:
         self._check(columns)
         if update.ascends:
             columns[1] = [-grad for grad in columns[1]]
-        if shards.is_sharded(params[0]):
-            increment_version(params)  # the job sees only their shards
-            columns = [list(map(shards.local, column, params)) for column in columns]
-        if trace and not self.fused:
-            return partial(
-                _run_traced, _densified(columns), rule, *_as_tensors(coefficients, kernel, params[0])
-            )
-        run = partial(_native.step, rule=rule.name) if self.fused else partial(_run_plain, rule=rule)
-        run = partial(run, coefficients=coefficients, kernel=kernel)
-        if update.rests and kernel is IDENTITY and any(grad.is_sparse for grad in columns[1]):
-            return partial(_run_on_rows, columns, run)
-        return partial(run, _densified(columns))
+        if not shards.is_sharded(params[0]):
+            return columns
+        increment_version(params)  # the step sees only their shards
+        return [list(map(shards.local, column, params)) for column in columns]
 
     def _check(self, columns: Columns) -> None:
         if any(kind_of(param) != self._kind for param in self.params):
@@ -90,7 +100,8 @@ def _describe(tensor: Tensor) -> str:
     return f"shape {tuple(tensor.shape)}, {tensor.dtype}, {tensor.device}"
 
 
-def _densified(columns: Columns) -> Columns:
+def densified(columns: Columns) -> Columns:
+    """Return the columns with any sparse gradient made dense."""
     return [
         columns[0],
         [grad if grad.layout is torch.strided else grad.to_dense() for grad in columns[1]],
@@ -108,7 +119,7 @@ def _run_on_rows(columns: Columns, run: Callable[[Columns], None]) -> None:
             param, *state = (part for *_, part in written[-1 - len(state) :])
             grad = grad.values()
         rows.append([param, grad, *state])
-    run(_densified(list(map(list, zip(*rows, strict=True)))))
+    run(densified(list(map(list, zip(*rows, strict=True)))))
     for whole, index, part in written:
         whole.index_put_(index, part)
 
@@ -117,14 +128,18 @@ def _advance(row: Sequence[Tensor], rule: Rule, coefficients: tuple[Any, ...], k
     """Take the step on one parameter, its gradient and its state, or on a tile of each."""
     param, grad, *state = row
     z = state.pop().add_(param) if len(state) > len(rule.state) else param  # the true value
-    rule.function(z, grad if grad.dtype is z.dtype else grad.to(z.dtype), *state, *coefficients)
-    formulas.evaluate_(kernel, z)
+    grad = grad if grad.dtype is z.dtype else grad.to(z.dtype)
+    shared = {"dim": kernel.dim} if rule.has_metric else {}  # the slices of a group norm share their metric
+    reach = rule.function(z, grad, *state, *coefficients, **shared)
+    formulas.evaluate_(kernel, z, reach)
     if z is not param:
         z.sub_(param.copy_(z))
 
 
 def _run_plain(columns: Columns, rule: Rule, coefficients: tuple[float, ...], kernel: Kernel) -> None:
     on_tiles, dtype = formulas.ignores_position(kernel), precision.state_dtype(columns[0][0])
+    if rule.has_metric and not on_tiles:  # the prox needs the metric of whole tensors
+        return _run_whole(columns, rule, coefficients, kernel)
     # torch would turn a number into a tensor again for each tile. A rule may skip work for a 0 or a 1.
     tensors = zip(coefficients, torch.tensor(coefficients, dtype=dtype, device="cpu").unbind(), strict=True)
     factors = tuple(number if number in (0, 1) else tensor for number, tensor in tensors)
@@ -134,9 +149,10 @@ def _run_plain(columns: Columns, rule: Rule, coefficients: tuple[float, ...], ke
         compensations = columns[-1] if precision.is_compensated(columns[0][0]) else ()
         for stored in itertools.zip_longest(columns[0], compensations):
             precision.store(*stored, formulas.evaluate(kernel, precision.load(*stored)))
+    return None
 
 
-def _run_traced(columns: Columns, rule: Rule, coefficients: tuple[Tensor, ...], kernel: Kernel) -> None:
+def _run_whole(columns: Columns, rule: Rule, coefficients: tuple[Any, ...], kernel: Kernel) -> None:
     for row in zip(*columns, strict=True):
         _advance(row, rule, coefficients, kernel)
 
@@ -156,7 +172,7 @@ def passes_self_check(like: Tensor, update: Update, kernel: Kernel) -> bool:
     """Whether a kernel gives plain torch's result on made-up tensors. Each kind is tried once a device."""
     rule, device, dtype = update.rule, like.device, precision.state_dtype(like)
     # The real coefficients may hide a fault, as a step size of 0 does.
-    numbers = tuple(0.3 + 0.05 * i for i in range(len(update.coefficients))), _native.for_any_shape(kernel)
+    numbers = tuple(0.3 + 0.05 * i for i in range(len(update.at(0)))), _native.for_any_shape(kernel)
 
     def trial(fused: bool) -> list[Tensor]:
         params, grads = (_native.samples(device, like.dtype, seed) for seed in (0, 1))

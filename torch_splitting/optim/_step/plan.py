@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,13 +12,15 @@ from torch_splitting import _native
 from torch_splitting._core import shards
 from torch_splitting._native import IDENTITY, Kernel
 from torch_splitting.optim._step import precision
-from torch_splitting.optim._step.batch import Batch, Job, Misfit, State, kind_of, passes_self_check
+from torch_splitting.optim._step.adam import Adam, step_in_blocks
+from torch_splitting.optim._step.batch import Batch, Job, Misfit, State, densified, kind_of, passes_self_check
 from torch_splitting.optim._step.damage import EmptyTensors
 from torch_splitting.optim._step.precision import COMPENSATION
 from torch_splitting.optim._step.prox_stage import acts_on_shards, apply_prox_, taking_part
-from torch_splitting.optim._step.rule import Update
+from torch_splitting.optim._step.rule import AGE, Update
 from torch_splitting.prox import Prox
 from torch_splitting.prox._builtin import is_builtin, trusted_kernel
+from torch_splitting.prox._metric import metric_kernel
 
 Options = dict[str, Any]
 
@@ -36,17 +39,20 @@ def _is_constant(value: Any) -> bool:
     return value is None or type(value) in (float, int, bool, str, tuple) or callable(value)
 
 
-def kernel_for(prox: Prox | None, step: float, params: list[Tensor]) -> Kernel | None:
+def kernel_for(prox: Prox | None, update: Update, params: list[Tensor]) -> Kernel | None:
     """Return the formula that applies the prox along with the rule, or None if it must run apart."""
     if prox is None:
         return IDENTITY
-    kernel = trusted_kernel(prox, step)
+    if update.rule.has_metric and not prox.axis_aligned:
+        kernel = metric_kernel(prox, update.prox_step) if is_builtin(prox) else None
+    else:
+        kernel = trusted_kernel(prox, update.prox_step)
     return kernel if kernel is not None and acts_on_shards(prox, params) else None
 
 
-def insist_on_fused(prox: Prox | None, params: list[Tensor]) -> None:
+def insist_on_fused(prox: Prox | None, update: Update, params: list[Tensor]) -> None:
     """Refuse `fused=True` for a group whose whole step cannot run in the extension."""
-    kernel = kernel_for(prox, 1.0, params)
+    kernel = kernel_for(prox, update, params)
     selects = prox is not None and prox.magnitude_selection([]) is not None and all(p.is_cpu for p in params)
     if kernel is None and not selects:
         raise ValueError(f"fused=True cannot be met: the prox {prox!r} has no kernel for these parameters")
@@ -119,6 +125,9 @@ class Plan:
     def run(self) -> list[Job]:
         """Take the step, but for the plain arithmetic that `torch.compile` is to fuse, which is returned."""
         jobs, self._jobs, left = self._jobs, [], []  # the jobs hold the gradients, which the user may free
+        if self._in_blocks:
+            jobs[0]()
+            return []
         for batch, job in zip(self._batches, jobs, strict=True):
             left.append(job) if self._trace and not batch.fused else job()
         if self.prox is not None and self.kernel is None:
@@ -154,10 +163,12 @@ class Plan:
         return None
 
     def _choose_formula(self) -> None:
-        self.kernel = kernel_for(self.prox, self.update.prox_step, self._members)
+        self.kernel = kernel_for(self.prox, self.update, self._members)
+        apart = self.prox is not None and self.kernel is None
+        self._in_blocks = apart and self.update.rule.has_metric and not self.options["prox"].axis_aligned
         self.runs_user_code = self.kernel is None and not is_builtin(self.prox)
         if self.options["fused"] and self.kernel is None:
-            insist_on_fused(self.prox, self._members)
+            insist_on_fused(self.prox, self.update, self._members)
 
     def _check_fit(self, prox: Prox) -> None:
         if (layout := [(param.shape, param.device) for param in self._members]) != self._fitted:
@@ -181,6 +192,17 @@ class Plan:
         return True
 
     def _bind_batches(self, state: Mapping[Tensor, State]) -> None:
+        if self._in_blocks:
+            rows = {
+                param: (row, Adam(*self.update.at(age)))
+                for batch in self._batches
+                for age, columns in [(batch.age(state), densified(batch.columns(state, self.update)))]
+                for param, *row in zip(batch.params, *columns, strict=True)
+            }
+            self._jobs = [
+                partial(step_in_blocks, self.options["prox"], self.update.prox_step, self._members, rows)
+            ]
+            return
         self._trace &= self.kernel is not None  # a prox that runs apart has to follow the rule at once
         self._jobs = [b.bind(state, self.update, self.kernel or IDENTITY, self._trace) for b in self._batches]
 
@@ -191,7 +213,7 @@ class Plan:
         self._idle = [param for param in self._members if param.grad is None]
         kinds: dict[tuple[Any, ...], list[Tensor]] = {}
         for param in self.params:
-            kinds.setdefault(kind_of(param), []).append(param)
+            kinds.setdefault((self._state.get(param, {}).get(AGE, 0), *kind_of(param)), []).append(param)
         self._batches, kernel = [], self.kernel or IDENTITY
         for (*_, grad_dtype), params in kinds.items():
             fused = _fuses(self.options["fused"], params[0], grad_dtype, kernel)
@@ -200,9 +222,10 @@ class Plan:
             if fused and not params[0].is_cpu and not passes_self_check(params[0], self.update, kernel):
                 fused = _fuses(self.options["fused"], params[0], grad_dtype, kernel)  # False, or an error
             self._batches.append(batch := Batch(params, self.update.rule, fused))
+            keys = batch.keys + (AGE,) * (self.update.by_age is not None)
             for param in params:
-                if (old := self._state.get(param)) is None or old.keys() != set(batch.keys):
-                    self.new_state[param] = self._renewed(param, old or {}, batch.keys)
+                if (old := self._state.get(param)) is None or old.keys() != set(keys):
+                    self.new_state[param] = self._renewed(param, old or {}, keys)
         self._bind_batches({param: self.state_of(param) for param in self.params})
         self._basis, self._entries = (
             self._rests_on(),
@@ -211,7 +234,7 @@ class Plan:
 
     def _renewed(self, param: Tensor, old: State, keys: tuple[str, ...]) -> State:
         """Start the state that is missing, and drop what an option no longer uses, as it would go stale."""
-        state = {key: old[key] if key in old else precision.zeros(param) for key in keys}
+        state: State = {k: old[k] if k in old else 0 if k == AGE else precision.zeros(param) for k in keys}
         for key in set(self.update.rule.starts_at_z) - old.keys():
             state[key].copy_(precision.load(param, old.get(COMPENSATION)))
         for key, value in self.update.starts_at:

@@ -25,7 +25,7 @@ def zeros(param: Tensor) -> Tensor:
     return torch.zeros_like(param, dtype=state_dtype(param))
 
 
-def load(param: Tensor, compensation: Tensor | None) -> Tensor:
+def load(param: Tensor, compensation: Tensor | None = None) -> Tensor:
     """Return the true value. Without a compensation it shares the parameter's memory."""
     return param.detach() if compensation is None else param.detach() + compensation
 

@@ -45,9 +45,10 @@ def _apply_together_(
         select_(values, selection, params)
         results = values
     elif acts_on_shards(prox, params):
-        results = _checked(prox, step, values)
+        results = checked_results(prox, values, prox.prox_group(values, step))
     else:
-        wholes = _checked(prox, step, list(map(shards.gather, values, params)))
+        wholes = list(map(shards.gather, values, params))
+        wholes = checked_results(prox, wholes, prox.prox_group(wholes, step))
         results = list(map(shards.scatter, wholes, params))
 
     for param, (shard, compensation), value, result in zip(params, stored, values, results, strict=True):
@@ -55,8 +56,8 @@ def _apply_together_(
             precision.store(shard, compensation, result)
 
 
-def _checked(prox: Prox, step: float, values: list[Tensor]) -> list[Tensor]:
-    results: Sequence[Any] = prox.prox_group(values, step)
+def checked_results(prox: Prox, values: list[Tensor], results: Sequence[Any]) -> list[Tensor]:
+    """Return what an operator made of some tensors, unless it is unlike them."""
     if len(results) != len(values):
         raise ValueError(f"the prox {prox!r} returned {len(results)} tensors for {len(values)}")
     for result, value in zip(results, values, strict=True):

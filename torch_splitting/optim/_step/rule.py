@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torch_splitting._core.numerics import is_number
 
+AGE = "step"  # the key of the state that counts a parameter's steps, for an update that depends on them
+
 
 class Rule(NamedTuple):
     """An update in plain torch, and the name of its twin in csrc/rules.h.
@@ -15,15 +17,17 @@ class Rule(NamedTuple):
     Attributes:
         name: The twin's name.
         function: Takes (z, grad, *state, *coefficients). In place, it advances the state and moves z to the
-            point for the prox. Under `torch.compile` the coefficients are tensors.
+            point for the prox. With a metric it returns 1/d. The coefficients may be tensors.
         state: The keys of the state, in order.
         starts_at_z: Those keys whose state starts as a copy of the parameter, and not as 0.
+        has_metric: Whether the prox is taken in the rule's metric.
     """
 
     name: str
-    function: Callable[..., None]
+    function: Callable[..., Tensor | None]
     state: tuple[str, ...] = ()
     starts_at_z: tuple[str, ...] = ()
+    has_metric: bool = False
 
 
 class Update(NamedTuple):
@@ -36,6 +40,7 @@ class Update(NamedTuple):
         starts_at: First values for some keys of the state.
         rests: Whether the rule changes nothing where the gradient is 0.
         ascends: Whether the rule is to see the gradient negated.
+        by_age: Gives the last coefficients, from the number of steps that a parameter has taken.
     """
 
     rule: Rule
@@ -44,6 +49,11 @@ class Update(NamedTuple):
     starts_at: tuple[tuple[str, float], ...] = ()
     rests: bool = False
     ascends: bool = False
+    by_age: Callable[[int], tuple[float, ...]] | None = None
+
+    def at(self, age: int) -> tuple[float, ...]:
+        """Return all the coefficients, for a parameter that has taken this many steps."""
+        return self.coefficients if self.by_age is None else self.coefficients + self.by_age(age)
 
 
 def decayed(grad: Tensor, decay: float, z: Tensor) -> Tensor:

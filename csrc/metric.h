@@ -1,0 +1,131 @@
+// Proximal operators in Adam's metric, where each element or group has a step of its own.
+//
+// A rule with kHasMetric gives each element's reach, 1/d. The step of the prox is in proportion to it.
+// torch_splitting/prox/_metric.py holds the same arithmetic in torch.
+#pragma once
+
+#include <cmath>
+
+#include "prox.h"
+
+namespace splitting {
+
+// Each formula takes x, its step and its weight.
+template <class T>
+struct L1AtStep : Prox<0> {
+  static constexpr const char* kName = "l1";
+  HOST_DEVICE explicit L1AtStep(const T*) {}
+  HOST_DEVICE T operator()(T x, T step, T) const { return soft_threshold(x, step); }
+};
+
+template <class T>
+struct WeightedL1AtStep : Prox<0, true> {
+  static constexpr const char* kName = "weighted_l1";
+  HOST_DEVICE explicit WeightedL1AtStep(const T*) {}
+  HOST_DEVICE T operator()(T x, T step, T weight) const { return soft_threshold(x, step * weight); }
+};
+
+template <class T>
+struct ClampAtStep : Clamp<T> {
+  HOST_DEVICE explicit ClampAtStep(const T* c) : Clamp<T>(c) {}
+  HOST_DEVICE T operator()(T x, T, T) const { return clamp(x, this->low, this->high); }
+};
+
+template <class T>
+struct L0AtStep : Prox<0> {
+  static constexpr const char* kName = "l0";
+  HOST_DEVICE explicit L0AtStep(const T*) {}
+  HOST_DEVICE T operator()(T x, T step, T) const { return x * x <= 2 * step ? T(0) : x; }
+};
+
+// Past some step the subproblem is no longer convex, and the prox jumps.
+template <class T>
+struct McpAtStep : Prox<2> {
+  static constexpr const char* kName = "mcp";
+  T w, a;
+  HOST_DEVICE explicit McpAtStep(const T* c) : w(c[0]), a(c[1]) {}
+  HOST_DEVICE T operator()(T x, T step, T) const {
+    const T cut = step >= a ? w * std::sqrt(step * a) : step * w;
+    const T c[] = {cut, cut, cut, a / (a - step), step >= a ? cut : a * w};
+    return Piecewise<T>(c)(x, 1);
+  }
+};
+
+template <class T>
+struct ScadAtStep : Prox<2> {
+  static constexpr const char* kName = "scad";
+  T w, a;
+  HOST_DEVICE explicit ScadAtStep(const T* c) : w(c[0]), a(c[1]) {}
+  HOST_DEVICE T operator()(T x, T step, T) const {
+    const T jump = step >= a + 1 ? w * std::sqrt(step * (a + 1)) : w * (a + 1 + step) / 2;
+    const bool convex = step < a - 1;
+    const T c[] = {step * w, convex ? (1 + step) * w : jump, step * a * w / (a - 1), (a - 1) / (a - 1 - step),
+                   convex ? a * w : jump};
+    return Piecewise<T>(c)(x, 1);
+  }
+};
+
+// The stationary point, if it costs less than 0 does.
+template <class T>
+struct LogSumAtStep : Prox<1> {
+  static constexpr const char* kName = "log_sum";
+  T epsilon;
+  HOST_DEVICE explicit LogSumAtStep(const T* c) : epsilon(c[0]) {}
+  HOST_DEVICE T operator()(T x, T step, T) const {
+    const T c[] = {-1, step, epsilon};
+    const T z = LogSum<T>(c)(x, 1), size = std::abs(z);
+    return step * std::log1p(size / epsilon) > size * (std::abs(x) - size / 2) ? T(0) : z;
+  }
+};
+
+template <class T>
+struct LHalfAtStep : Prox<0> {
+  static constexpr const char* kName = "l_half";
+  HOST_DEVICE explicit LHalfAtStep(const T*) {}
+  HOST_DEVICE T operator()(T x, T step, T) const {
+    const T size = std::abs(x), c[] = {size * size * size <= T(3.375) * step * step ? size : T(-1), step};
+    return LHalf<T>(c)(x, 1);
+  }
+};
+
+// With w = x - center, the function is strength * base(w) + ridge / 2 * w^2 + tilt * w. Every combinator
+// of an operator has this form.
+template <class T>
+struct Quadratic {
+  T strength, ridge, tilt, center;
+  HOST_DEVICE explicit Quadratic(const T* c) : strength(c[0]), ridge(c[1]), tilt(c[2]), center(c[3]) {}
+  HOST_DEVICE T shrink(T reach) const { return 1 / (1 + ridge * reach); }
+  HOST_DEVICE T argument(T x, T reach) const { return (x - center - tilt * reach) * shrink(reach); }
+  HOST_DEVICE T step(T reach) const { return strength * reach * shrink(reach); }
+};
+
+template <class T, class Base>
+struct InMetric : Prox<4 + Base::kCoefficients, Base::kWeighted> {
+  using Inner = Base;
+  static constexpr const char* kName = "metric ";
+  static constexpr bool kInMetric = true;
+  Quadratic<T> outer;
+  Base base;
+  HOST_DEVICE explicit InMetric(const T* c) : outer(c), base(c + 4) {}
+  HOST_DEVICE T operator()(T x, T weight, T reach) const {
+    return base(outer.argument(x, reach), outer.step(reach), weight) + outer.center;
+  }
+};
+
+template <class T>
+using Proxes = Catalogue<ElasticNet<T>, WeightedL1<T>, Clamp<T>, Piecewise<T>, LogSum<T>, LHalf<T>,
+                         InMetric<T, L1AtStep<T>>, InMetric<T, WeightedL1AtStep<T>>, InMetric<T, ClampAtStep<T>>,
+                         InMetric<T, L0AtStep<T>>, InMetric<T, McpAtStep<T>>, InMetric<T, ScadAtStep<T>>,
+                         InMetric<T, LogSumAtStep<T>>, InMetric<T, LHalfAtStep<T>>>;
+
+// Calls any of the Proxes. Only one in the metric looks at the reach.
+template <class P, class T>
+HOST_DEVICE T call_prox(const P& prox, T x, T weight, T reach) {
+  if constexpr (P::kInMetric) {
+    return prox(x, weight, reach);
+  } else {
+    return prox(x, weight);
+  }
+}
+
+}  // namespace splitting

@@ -1,0 +1,83 @@
+"""A text file as characters, and a small transformer that predicts the next one."""
+
+import codecs
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+CONTEXT = 32
+MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+
+
+def read(path: Path, encoding: str | None = None) -> tuple[Tensor, str]:
+    """Return a file's characters as indices into its alphabet, and that alphabet. Exit if it is no text."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(4)
+        marked = next((name for marks, name in MARKS.items() if start.startswith(marks)), "utf-8-sig")
+        text = path.read_text(encoding or marked)
+    except (OSError, LookupError) as error:
+        raise SystemExit(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from error
+    except UnicodeError as error:
+        raise SystemExit(f"{path}: {error}. Name its encoding, as in --encoding cp1252") from error
+    if "\0" in text:
+        raise SystemExit(
+            f"{path} holds NUL bytes. If it is text, name its encoding, as in --encoding utf-16-le"
+        )
+    if len(text) < 40 * CONTEXT:
+        raise SystemExit(f"{path} has {len(text)} characters, and training needs at least {40 * CONTEXT}")
+    alphabet = "".join(sorted(set(text)))
+    index = {character: i for i, character in enumerate(alphabet)}
+    return torch.tensor([index[character] for character in text]), alphabet
+
+
+def windows(tokens: Tensor, stride: int = 1) -> Tensor:
+    """Return runs of CONTEXT + 1 characters, one a row, without copying them."""
+    return tokens.unfold(0, CONTEXT + 1, stride)
+
+
+def loss(model: nn.Module, rows: Tensor) -> Tensor:
+    return nn.functional.cross_entropy(model(rows[:, :-1]).flatten(0, 1), rows[:, 1:].flatten())
+
+
+@torch.no_grad()
+def mean_loss(model: nn.Module, tokens: Tensor) -> float:
+    """Return the loss for each character of a whole text, in nats."""
+    rows = windows(tokens, CONTEXT)
+    return sum(loss(model, batch).item() * len(batch) for batch in rows.split(64)) / len(rows)
+
+
+class Block(nn.Module):
+    """Causal attention and an MLP, each behind a normalisation and beside a skip connection."""
+
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.heads, self.norm = heads, nn.LayerNorm(width)
+        self.qkv, self.out = nn.Linear(width, 3 * width), nn.Linear(width, width)
+        self.mlp = nn.Sequential(
+            nn.LayerNorm(width), nn.Linear(width, 4 * width), nn.GELU(), nn.Linear(4 * width, width)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        q, k, v = self.qkv(self.norm(x)).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        mixed = nn.functional.scaled_dot_product_attention(q, k, v, is_causal=True)
+        x = x + self.out(mixed.transpose(1, 2).flatten(2))
+        return x + self.mlp(x)
+
+
+class Transformer(nn.Module):
+    """Maps rows of characters to the logits of each next character."""
+
+    def __init__(self, alphabet: int, width: int = 64, depth: int = 2) -> None:
+        super().__init__()
+        self.characters, self.positions = nn.Embedding(alphabet, width), nn.Embedding(CONTEXT, width)
+        self.blocks = nn.Sequential(*(Block(width, heads=4) for _ in range(depth)))
+        self.norm, self.head = nn.LayerNorm(width), nn.Linear(width, alphabet)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        x = self.characters(rows) + self.positions.weight[: rows.shape[1]]
+        return self.head(self.norm(self.blocks(x)))
