@@ -117,6 +117,27 @@ def variants(rounds: int) -> list[list[object]]:
     return [[name, f"{1e3 * t[name]:.2f}", f"{t[name] / t['sgd']:.2f}"] for name in rivals]
 
 
+def adam_variants(rounds: int) -> list[list[object]]:
+    template = MODELS["ResNet-18"]()
+    rivals = {"AdamW": torch.optim.AdamW(with_gradients(template), LR, fused=True).step}
+    for prox in (ts.L1(L1), ts.GroupLasso(L1)):
+        rivals[f"`{type(prox).__name__}`"] = ts.AdamSDR(
+            with_gradients(template), LR, prox, weight_decay=0.01
+        ).step
+    for name, power in (("hard", None), ("smooth", 2)):
+        prox = ts.TopK(sparsity=0.9, scope="group", power=power)
+        optimizer = ts.AdamSDR(
+            with_gradients(template), LR, prox, weight_decay=0.01, feedback=bool(power) * 1.0
+        )
+        rivals[f"a {name} global top-k" + " on a dense copy" * bool(power)] = optimizer.step
+    model = torchvision.models.resnet18()
+    for param in model.parameters():
+        param.grad = 0.01 * torch.randn_like(param)
+    rivals["`sparse_optimizer`"] = ts.sparse_optimizer(model, 0.9, 10**6, lr=LR, ramp=0).step
+    t = measure(rivals, rounds, sum(map(torch.numel, template)))
+    return [[name, f"{1e3 * t[name]:.2f}", f"{t[name] / t['AdamW']:.2f}"] for name in list(rivals)[1:]]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
@@ -130,7 +151,10 @@ def main() -> None:
     header += ["SGD + `softshrink`", "SGD + textbook", "ADMM ÷ AdamW"]
     print(markdown_table(header, rows), end="\n\n")
     torch.set_num_threads(1)
-    print(markdown_table(["SDR with", "ms", "÷ fused float32 SGD"], variants(args.rounds // 3 + 1)))
+    print(
+        markdown_table(["SDR with", "ms", "÷ fused float32 SGD"], variants(args.rounds // 3 + 1)), end="\n\n"
+    )
+    print(markdown_table(["AdamSDR with", "ms", "÷ fused AdamW"], adam_variants(args.rounds // 3 + 1)))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,101 @@
+"""Runs of benchmarks.target_sparsity, kept in a file, and the search that every method gets."""
+
+import json
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from benchmarks.target_rivals import Step, dense, gradual_pruning, weights_of
+from benchmarks.target_tasks import TASKS, Level
+
+Settings = dict[str, Any]
+FACTORS = {"lr": 2, "decay": 3}
+
+
+def train(
+    args: Any, task: str, level: Level, build: Callable[..., Step], settings: Settings, seed: int
+) -> float:
+    """Return the score of a run: on validation data with seed 0, and else on test data."""
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # the rivals' averages for pruned weights would slow them down otherwise
+    torch.manual_seed(seed)
+    problem = TASKS[task].make(args, "test" if seed > 0 else "validation")
+    step = build(problem.model, TASKS[task], level, **settings)
+    for _ in range(TASKS[task].steps):
+        problem.model.zero_grad()
+        if not (loss := next(problem.losses)).isfinite():
+            return -TASKS[task].sign * math.inf
+        loss.backward()
+        step()
+    weights = torch.cat([weight.flatten() for weight in weights_of(problem.model, TASKS[task])])
+    zeros, asked = int((weights == 0).sum()), (0.5 if level == "2:4" else level) * len(weights)
+    if zeros < asked - 1:
+        raise RuntimeError(f"{build.__name__} ended with {zeros} zeros, and not {asked:.0f}")
+    return problem.score()
+
+
+def score(
+    args: Any, task: str, level: Level, build: Callable[..., Step], settings: Settings, seed: int
+) -> float:
+    """Do as `train`, unless the file of finished runs has the answer."""
+    key = json.dumps([task, level, build.__name__, settings, seed], sort_keys=True)
+    if key not in (done := dict(map(json.loads, args.cache.read_text().splitlines()))):
+        done[key] = train(args, task, level, build, settings, seed)
+        with args.cache.open("a") as cache:
+            print(json.dumps([key, done[key]]), file=cache)
+        print(key, f"{done[key]:.4f}", flush=True)
+    return done[key]
+
+
+def search(merit: Callable[[Settings], float], start: Settings, budget: int) -> tuple[float, Settings]:
+    """Return the best of so many settings. Each option in turn moves up or down for as long as that helps."""
+    tried = [(merit(start), start)]
+
+    def best() -> tuple[float, Settings]:
+        return max(tried, key=lambda pair: pair[0])
+
+    for power in (1, 0.5):
+        for name, factor in FACTORS.items():
+            for change in (factor**power, factor**-power):
+                while len(tried) < budget:
+                    settings = best()[1] | {name: float(f"{best()[1][name] * change:.4g}")}
+                    if any(
+                        all(math.isclose(settings[n], old[n], rel_tol=0.01) for n in FACTORS)
+                        for _, old in tried
+                    ):
+                        break
+                    tried.append((merit(settings), settings))
+                    if best()[1] is not settings:
+                        break
+    return best()
+
+
+def tuned(args: Any, task: str, level: Level, build: Callable[..., Step], starts: list[Settings]) -> Settings:
+    """Return the best settings on validation data.
+
+    At a task's first level, and dense, each start gets five runs, and the best of all gets a sixth with the
+    other shape of decay. Any other level starts from the first level's result, and gets three runs.
+    """
+
+    def merit(settings: Settings) -> float:
+        return TASKS[task].sign * score(args, task, level, build, settings, seed=0)
+
+    if level and level != (first := TASKS[task].levels[0]):
+        return search(merit, tuned(args, task, first, build, starts), budget=3)[1]
+    if "base" not in starts[0]:  # ours has one shape of decay, so its sixth run goes to the search
+        return search(merit, starts[0], budget=6)[1]
+    best = max((search(merit, start, budget=5) for start in starts), key=lambda pair: pair[0])[1]
+    return max([best, best | {"linear": not best.get("linear")}], key=merit)
+
+
+def rival(args: Any, task: str, level: Level, build: Callable[..., Step]) -> Settings:
+    """Tune a rival. Pruning tries both optimizers, and the others start from the step and decay that won."""
+    starts = [{"base": base} | start for base, start in TASKS[task].starts.items()]
+    if build is dense:
+        return tuned(args, task, level, build, starts[:1])
+    if build is not gradual_pruning:
+        won = tuned(args, task, TASKS[task].levels[0], gradual_pruning, starts)
+        starts = [{name: value for name, value in won.items() if name != "linear"}]
+    return tuned(args, task, level, build, starts)
