@@ -1,6 +1,7 @@
 """The time of one optimizer step, beside torch's fused optimizers: python -m benchmarks.step_time."""
 
 import argparse
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -119,23 +120,29 @@ def variants(rounds: int) -> list[list[object]]:
 
 def adam_variants(rounds: int) -> list[list[object]]:
     template = MODELS["ResNet-18"]()
-    rivals = {"AdamW": torch.optim.AdamW(with_gradients(template), LR, fused=True).step}
-    for prox in (ts.L1(L1), ts.GroupLasso(L1)):
-        rivals[f"`{type(prox).__name__}`"] = ts.AdamSDR(
-            with_gradients(template), LR, prox, weight_decay=0.01
-        ).step
-    for name, power in (("hard", None), ("smooth", 2)):
-        prox = ts.TopK(sparsity=0.9, scope="group", power=power)
-        optimizer = ts.AdamSDR(
-            with_gradients(template), LR, prox, weight_decay=0.01, feedback=bool(power) * 1.0
-        )
-        rivals[f"a {name} global top-k" + " on a dense copy" * bool(power)] = optimizer.step
+    top_k = functools.partial(ts.TopK, sparsity=0.9, scope="group")
+
+    def step_with(prox: ts.Prox, feedback: float = 0) -> Step:
+        params = with_gradients(template)
+        groups = [{"params": [p for p in params if p.dim() > 1]}]
+        groups += [{"params": [p for p in params if p.dim() == 1], "prox": None}]
+        return ts.AdamSDR(groups, LR, prox, weight_decay=0.01, feedback=feedback).step
+
     model = torchvision.models.resnet18()
     for param in model.parameters():
         param.grad = 0.01 * torch.randn_like(param)
-    rivals["`sparse_optimizer`"] = ts.sparse_optimizer(model, 0.9, 10**6, lr=LR, ramp=0).step
-    t = measure(rivals, rounds, sum(map(torch.numel, template)))
-    return [[name, f"{1e3 * t[name]:.2f}", f"{t[name] / t['AdamW']:.2f}"] for name in list(rivals)[1:]]
+    rivals = {
+        "`L1`": step_with(ts.L1(L1)),
+        "`GroupLasso`": step_with(ts.GroupLasso(L1)),
+        "a global `TopK`": step_with(top_k()),
+        "the same, smooth and on a dense copy": step_with(top_k(power=2), feedback=1),
+        "`sparse_optimizer`, which adds `balance`": ts.sparse_optimizer(
+            model, 0.9, 10**4, lr=LR, ramp=0
+        ).step,
+    }
+    adamw = torch.optim.AdamW(with_gradients(template), LR, fused=True).step
+    t = measure(rivals | {"AdamW": adamw}, rounds, sum(map(torch.numel, template)))
+    return [[name, f"{1e3 * t[name]:.2f}", f"{t[name] / t['AdamW']:.2f}"] for name in rivals]
 
 
 def main() -> None:

@@ -6,6 +6,7 @@
 
 #include <cmath>
 #include <cstring>
+#include <iterator>
 #include <limits>
 #include <mutex>
 #include <type_traits>
@@ -106,10 +107,26 @@ WIDE inline int64_t tally_wide(const float* data, int64_t size, int32_t low, int
 }
 #endif
 
+// A histogram narrows many keys down to a few, which is quicker than partitioning them.
 template <class K>
-K nth_largest(std::vector<K>& keys, int64_t rank) {
-  std::nth_element(keys.begin(), keys.begin() + rank, keys.end(), std::greater<>());
-  return keys[rank];
+K nth_largest(const std::vector<K>& keys, int64_t rank) {
+  constexpr int kBuckets = 1024;
+  K least = keys[0], most = keys[0];
+  for (const K key : keys) least = std::min(least, key), most = std::max(most, key);
+  int shift = 0;
+  while ((most - least) >> shift >= kBuckets) ++shift;
+  std::vector<K> few;
+  if (keys.size() <= kBuckets) {
+    few = keys;
+  } else {
+    int64_t counts[kBuckets] = {};
+    for (const K key : keys) ++counts[(key - least) >> shift];
+    K bucket = kBuckets - 1;
+    while (rank >= counts[bucket]) rank -= counts[bucket--];
+    std::copy_if(keys.begin(), keys.end(), std::back_inserter(few), [=](K key) { return (key - least) >> shift == bucket; });
+  }
+  std::nth_element(few.begin(), few.begin() + rank, few.end(), std::greater<>());
+  return few[rank];
 }
 
 // Two keys that very likely enclose the k-th largest.
@@ -130,7 +147,6 @@ std::pair<Key<T>, Key<T>> bracket(const std::vector<Span<T>>& spans, int64_t tot
   const double share = double(k) / total, margin = 3 * std::sqrt(size * share * (1 - share)) + 2;
   const int64_t top = int64_t(std::floor(size * share - margin)), bottom = int64_t(size * share + margin);
   const Key<T> low = bottom < size ? nth_largest(sample, bottom) : 0;
-  sample.resize(std::min(size, bottom));
   return {low, top >= 0 ? nth_largest(sample, top) : std::numeric_limits<Key<T>>::max()};
 }
 

@@ -19,31 +19,37 @@ constexpr int64_t kShortBlock = 256;   // elements that are fetched while the la
 constexpr int64_t kTile = 16384;       // elements that stay in the second-level cache
 constexpr int64_t kShortestRun = 256;
 
-template <class T, class Rule>
-inline void rule_loop(const Operands<T> t, const Rule rule, const ElasticNet<T> prox, T* reach) {
+// Notes each element's reach, if the rule has a metric and the prox in it is still to come.
+template <class T, class Rule, class Prox>
+inline void rule_loop(const Operands<T> t, const Rule rule, const Prox prox, T* reaches) {
+  const auto update = [&](int64_t i) {
+    T reach = 1;
+    const T point = t.advance(i, rule, &reach);
+    t.param[i] = call_prox(prox, point, T(1), reach);
+    if constexpr (Rule::kHasMetric && !Prox::kInMetric) reaches[i] = reach;
+  };
   // With three arrays or more, the processor's own prefetcher falls behind.
   constexpr int64_t kLine = 64 / sizeof(T);
-  const auto at = [&](int64_t i) { return Rule::kHasMetric ? reach + i : nullptr; };
   int64_t begin = 0;
   for (; Rule::kStates > 0 && begin + kLine <= t.size; begin += kLine) {
     prefetch_after(t.param + begin), prefetch_after(t.grad + begin);
     for (int s = 0; s < Rule::kStates; ++s) prefetch_after(t.state[s] + begin);
     INDEPENDENT
-    for (int64_t i = 0; i < kLine; ++i) t.param[begin + i] = prox(t.advance(begin + i, rule, at(begin + i)), T(1));
+    for (int64_t i = 0; i < kLine; ++i) update(begin + i);
   }
   INDEPENDENT
-  for (int64_t i = begin; i < t.size; ++i) t.param[i] = prox(t.advance(i, rule, at(i)), T(1));
+  for (int64_t i = begin; i < t.size; ++i) update(i);
 }
 
-template <class T, class Rule>
-VECTORIZED void sweep_rule(const Operands<T>& t, const Rule& rule, const ElasticNet<T>& prox, T* reach) {
-  rule_loop(t, rule, prox, reach);
+template <class T, class Rule, class Prox>
+VECTORIZED void sweep_rule(const Operands<T>& t, const Rule& rule, const Prox& prox, T* reaches) {
+  rule_loop(t, rule, prox, reaches);
 }
 
 // While the tensors fit in cache, arithmetic bounds the loop.
-template <class T, class Rule>
-WIDE void sweep_rule_wide(const Operands<T>& t, const Rule& rule, const ElasticNet<T>& prox, T* reach) {
-  rule_loop(t, rule, prox, reach);
+template <class T, class Rule, class Prox>
+WIDE void sweep_rule_wide(const Operands<T>& t, const Rule& rule, const Prox& prox, T* reaches) {
+  rule_loop(t, rule, prox, reaches);
 }
 
 template <class T, class Prox>
@@ -82,7 +88,7 @@ class Sweeper {
   }
 
   void elementwise(int64_t begin, int64_t end) const {
-    const bool one_loop = recipe_.prox == elastic_net_ && !recipe_.affine;
+    const bool one_loop = (recipe_.prox == elastic_net_ || is_metric_net()) && !recipe_.affine;
     const int64_t block = kCompensated || has_metric() ? kShortBlock : one_loop ? end - begin : kBlock;
     for (int64_t first = begin; first < end; first += block) {
       const int64_t last = std::min(first + block, end);
@@ -136,6 +142,7 @@ class Sweeper {
 
  private:
   static constexpr bool kCompensated = Operands<S>::kCompensated;
+  using MetricNet = InMetric<T, L1AtStep<T>>;
 
   void rule(const T* elastic_net, int64_t begin, int64_t end) const {
     const int64_t block = kCompensated || has_metric() ? kShortBlock : end - begin;
@@ -157,17 +164,19 @@ class Sweeper {
   void sweep(const T* elastic_net, const T* grad, int64_t begin, int64_t size) const {
     Operands<T> part{z_ + begin, grad, nullptr, nullptr, {}, size};
     for (int s = 0; s < kMaxStates && t_.state[s]; ++s) part.state[s] = t_.state[s] + begin;
-    Rules<T>::visit(recipe_.rule, recipe_.rule_coefficients, [&](auto rule) {
-      const ElasticNet<T> prox(elastic_net);
+    const auto run = [&](auto rule, auto prox) {
       kWidePays ? sweep_rule_wide(part, rule, prox, reach_) : sweep_rule(part, rule, prox, reach_);
-    });
+    };
+    if (is_metric_net() && !recipe_.affine) return run(Adam<T>(recipe_.rule_coefficients), MetricNet(elastic_net));
+    Rules<T>::visit(recipe_.rule, recipe_.rule_coefficients, [&](auto rule) { run(rule, ElasticNet<T>(elastic_net)); });
   }
 
   bool has_metric() const { return recipe_.rule == adam_; }
+  bool is_metric_net() const { return has_metric() && recipe_.prox == metric_net_; }
 
   // Leaves the argument of the prox in z_.
   void before_prox(int64_t begin, int64_t end) const {
-    constexpr T identity[] = {0, 1};
+    constexpr T identity[kMaxCoefficients] = {0, 1};
     rule(identity, begin, end);
     if (recipe_.affine) apply(Affine<T>(recipe_.scale, recipe_.offset), begin, end);
   }
@@ -182,6 +191,7 @@ class Sweeper {
   }
 
   static inline const int elastic_net_ = Proxes<T>::find(ElasticNet<T>::kName);
+  static inline const int metric_net_ = Proxes<T>::find("metric l1");
   static inline const int adam_ = Rules<T>::find(Adam<T>::kName);
   alignas(64) mutable T reach_[kShortBlock];  // that of the block which the rule swept last
   const Operands<S>& t_;

@@ -13,21 +13,42 @@ VECTORIZED void zero_below(T* data, int64_t size, Key<T> least) {
   for (int64_t i = 0; i < size; ++i) data[i] = key_of(data[i]) < least ? T(0) : data[i];
 }
 
-// Scales each element that stays by shape(cut / its size). One that ties with the cut stays all the same.
+// Gives each element that stays the size shape(its size). One that ties with the cut stays all the same.
+template <class T, class Shape>
+inline void smooth_loop(T* data, int64_t size, Key<T> least, T cut, const Shape shape) {
+  constexpr int64_t kBlock = 256;
+  for (int64_t first = 0; first < size; first += kBlock) {
+    for (int64_t i = 0; i < kBlock; i += 64 / sizeof(T)) prefetch_after(data + first + i, 2048);
+    for (int64_t i = first, end = std::min(first + kBlock, size); i < end; ++i) {
+      const T x = data[i], tied = x * std::numeric_limits<T>::epsilon();
+      const T shrunk = std::copysign(shape(std::max(std::abs(x), cut)), x);
+      data[i] = key_of(x) < least ? T(0) : std::abs(x) > cut ? shrunk : tied;
+    }
+  }
+}
+
 template <class T, class Shape>
 VECTORIZED void smooth_above(T* data, int64_t size, Key<T> least, T cut, const Shape shape) {
-  for (int64_t i = 0; i < size; ++i) {
-    const T x = data[i], ratio = cut / std::abs(x);
-    data[i] = key_of(x) < least ? T(0) : x * (ratio < 1 ? shape(ratio) : std::numeric_limits<T>::epsilon());
-  }
+  smooth_loop(data, size, least, cut, shape);
+}
+
+template <class T, class Shape>
+WIDE void smooth_above_wide(T* data, int64_t size, Key<T> least, T cut, const Shape shape) {
+  smooth_loop(data, size, least, cut, shape);
 }
 
 template <class T>
 void keep_above(T* data, int64_t size, Key<T> least, T cut, double power) {
   if (std::isinf(power)) return zero_below(data, size, least);
-  if (power == 1) return smooth_above(data, size, least, cut, [](T r) { return 1 - r; });
-  if (power == 2) return smooth_above(data, size, least, cut, [](T r) { return std::sqrt(1 - r * r); });
-  smooth_above(data, size, least, cut, [p = T(power)](T r) { return std::pow(1 - std::pow(r, p), 1 / p); });
+  constexpr T kHuge = sizeof(T) == 4 ? 1e18 : 1e100;
+  const auto smooth = [&](auto shape) {
+    kWidePays ? smooth_above_wide(data, size, least, cut, shape) : smooth_above(data, size, least, cut, shape);
+  };
+  if (power == 1) return smooth([=](T x) { return x - cut; });
+  if (power == 2 && cut > T(1e-12) && cut < T(1e12)) {  // no division, and the squares are in range
+    return smooth([=](T x) { return x > kHuge ? x : std::sqrt((x - cut) * (x + cut)); });
+  }
+  smooth([=, p = T(power)](T x) { return x * std::pow(1 - std::pow(cut / x, p), 1 / p); });
 }
 
 // Ties go to the first in row-major order, so that the result does not depend on the layout.
@@ -67,19 +88,25 @@ void keep_largest_as(const std::vector<View>& views, int64_t k, const std::vecto
   }
   if (k >= total) return;
   const Key<T> first_nan = key_of(std::numeric_limits<T>::infinity()) + 1;
-  const Cut<T> cut = kth_largest(spans, total, k + 1);  // the largest that goes
+  // The largest that goes. Each pass starts where the last one ended, which is still in cache.
+  const Cut<T> cut = kth_largest<T>({spans.rbegin(), spans.rend()}, total, k + 1);
 
+  const auto count = [&](size_t t, Key<T> key, int64_t enough) { return count_above(spans[t].data, spans[t].size, key, enough); };
+  int64_t places = k - cut.above;  // for the ties, which go to the first tensors
+  std::vector<int64_t> kept;
+  bool ties_decide = false;
+  for (size_t t = 0; t < floors.size(); ++t) {
+    kept.push_back(count(t, cut.key, floors[t]));
+    ties_decide |= kept[t] < floors[t] && kept[t] + places >= floors[t];
+  }
   std::vector<View> others;
   std::vector<int64_t> their_floors;
-  int64_t places = k - cut.above;  // for the ties, which go to the first tensors
   for (size_t t = 0; t < floors.size(); ++t) {
-    const auto count = [&](Key<T> key, int64_t enough) { return count_above(spans[t].data, spans[t].size, key, enough); };
-    int64_t kept = count(cut.key, floors[t]);
-    if (kept < floors[t] || cut.tied > 1) {
-      const int64_t above = count(cut.key, total), tied = std::min(places, count(cut.key - 1, total) - above);
-      kept = above + tied, places -= tied;
+    if (ties_decide) {
+      const int64_t above = count(t, cut.key, total), tied = std::min(places, count(t, cut.key - 1, total) - above);
+      kept[t] = above + tied, places -= tied;
     }
-    if (kept < floors[t]) {
+    if (kept[t] < floors[t]) {
       keep_largest_as<T>({views[t]}, floors[t], {}, power);
       k -= floors[t];
     } else {
