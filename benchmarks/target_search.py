@@ -72,20 +72,19 @@ def search(merit: Callable[[Settings], float], start: Settings, budget: int) -> 
     return best()
 
 
+def merit_of(args: Any, task: str, level: Level, build: Callable[..., Step]) -> Callable[[Settings], float]:
+    return lambda settings: TASKS[task].sign * score(args, task, level, build, settings, seed=0)
+
+
 def tuned(args: Any, task: str, level: Level, build: Callable[..., Step], starts: list[Settings]) -> Settings:
-    """Return the best settings on validation data.
+    """Return a rival's best settings on validation data.
 
     At a task's first level, and dense, each start gets five runs, and the best of all gets a sixth with the
     other shape of decay. Any other level starts from the first level's result, and gets three runs.
     """
-
-    def merit(settings: Settings) -> float:
-        return TASKS[task].sign * score(args, task, level, build, settings, seed=0)
-
+    merit = merit_of(args, task, level, build)
     if level and level != (first := TASKS[task].levels[0]):
         return search(merit, tuned(args, task, first, build, starts), budget=3)[1]
-    if "base" not in starts[0]:  # ours has one shape of decay, so its sixth run goes to the search
-        return search(merit, starts[0], budget=6)[1]
     best = max((search(merit, start, budget=5) for start in starts), key=lambda pair: pair[0])[1]
     return max([best, best | {"linear": not best.get("linear")}], key=merit)
 

@@ -19,7 +19,7 @@ from torch import nn
 import torch_splitting as ts
 from benchmarks import target_rivals as rivals
 from benchmarks.target_rivals import Step
-from benchmarks.target_search import Settings, rival, score, tuned
+from benchmarks.target_search import Settings, merit_of, rival, score, search
 from benchmarks.target_tasks import TASKS, Level, Task
 from benchmarks.timing import markdown_table
 from examples import fashion_data
@@ -71,12 +71,12 @@ def methods(args: Any, task: str, level: Level) -> dict[str, tuple[Callable[...,
             "dense AdamW": (rivals.dense, settings),
             "dense `AdamSDR`, with AdamW's settings": (in_place_of_adamw, settings),
         }
-    first = TASKS[task].levels[0]
     names = {"gradual pruning": rivals.gradual_pruning, "Feather": rivals.feather, "torchao": rivals.torchao}
     found = {name: (build, rival(args, task, level, build)) for name, build in names.items()}
-    found["`sparse_optimizer`, defaults"] = ours, defaults(args, task, level)
-    found["`sparse_optimizer`, tuned"] = ours, tuned(args, task, level, ours, [defaults(args, task, first)])
-    if level == first:
+    start, first = defaults(args, task, level), level == TASKS[task].levels[0]
+    _, best = search(merit_of(args, task, level, ours), start, budget=6 if first else 3)
+    found |= {"`sparse_optimizer`, defaults": (ours, start), "`sparse_optimizer`, tuned": (ours, best)}
+    if first:
         found["the defaults without the reflection"] = unreflected, {}
     return found
 

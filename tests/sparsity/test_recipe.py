@@ -8,6 +8,7 @@ from torch import nn
 from torch.optim.lr_scheduler import LambdaLR
 
 import torch_splitting as ts
+from tests.fixtures.recipe import generate
 from tests.optim.cases import assert_identical
 from tests.sparsity.training import network, nonzeros, through_a_file, train
 
@@ -144,3 +145,13 @@ def test_convolutions_share_their_places_unless_they_are_pruned_already():
     assert ts.sparse_optimizer(model, 0.9, 10).param_groups[0]["prox"].balance == 0.8
     model[1].weight.data[20:] = 0
     assert ts.sparse_optimizer(model, 0.9, 10).param_groups[0]["prox"].balance is None
+
+
+def test_a_stored_run_goes_on_as_it_did():
+    stored = torch.load(generate.PATH, weights_only=True)
+    optimizer = ts.sparse_optimizer(model := network(), 0.1, 999)
+    model.load_state_dict(stored["model"])
+    optimizer.load_state_dict(stored["optimizer"])
+    train(model, optimizer, generate.AFTER)
+    torch.testing.assert_close(model.state_dict(), stored["final"])
+    assert sum(nonzeros(model)) == 42
