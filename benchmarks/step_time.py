@@ -3,6 +3,7 @@
 import argparse
 import functools
 import itertools
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -150,6 +151,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--rounds", type=int, default=61)
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", ".* has zeroed all of")  # the biases, which start at 0
     rows = []
     for name, threads in itertools.product(MODELS, args.threads):
         torch.set_num_threads(threads)

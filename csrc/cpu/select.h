@@ -6,9 +6,9 @@
 
 #include <cmath>
 #include <cstring>
-#include <iterator>
 #include <limits>
 #include <mutex>
+#include <numeric>
 #include <type_traits>
 
 #include "cpu/spans.h"
@@ -107,26 +107,32 @@ WIDE inline int64_t tally_wide(const float* data, int64_t size, int32_t low, int
 }
 #endif
 
-// A histogram narrows many keys down to a few, which is quicker than partitioning them.
+template <class K>
+VECTORIZED std::pair<K, K> range_of(const K* keys, int64_t size) {
+  K least = keys[0], most = keys[0];
+  for (int64_t i = 0; i < size; ++i) least = std::min(least, keys[i]), most = std::max(most, keys[i]);
+  return {least, most};
+}
+
+// Returns the key of this rank, from 0. Histograms narrow the keys down, which is quicker than partitioning them.
 template <class K>
 K nth_largest(const std::vector<K>& keys, int64_t rank) {
-  constexpr int kBuckets = 1024;
-  K least = keys[0], most = keys[0];
-  for (const K key : keys) least = std::min(least, key), most = std::max(most, key);
+  constexpr int kBuckets = 256, kLanes = 4;  // so that a run of like keys does not wait on one counter
+  const auto [least, most] = range_of(keys.data(), int64_t(keys.size()));
+  if (least == most) return least;
   int shift = 0;
   while ((most - least) >> shift >= kBuckets) ++shift;
-  std::vector<K> few;
-  if (keys.size() <= kBuckets) {
-    few = keys;
-  } else {
-    int64_t counts[kBuckets] = {};
-    for (const K key : keys) ++counts[(key - least) >> shift];
-    K bucket = kBuckets - 1;
-    while (rank >= counts[bucket]) rank -= counts[bucket--];
-    std::copy_if(keys.begin(), keys.end(), std::back_inserter(few), [=](K key) { return (key - least) >> shift == bucket; });
-  }
-  std::nth_element(few.begin(), few.begin() + rank, few.end(), std::greater<>());
-  return few[rank];
+  int64_t counts[kBuckets][kLanes] = {};
+  for (size_t i = 0; i < keys.size(); ++i) ++counts[(keys[i] - least) >> shift][i % kLanes];
+  const auto count = [&](K bucket) { return std::accumulate(counts[bucket], counts[bucket] + kLanes, int64_t(0)); };
+  K bucket = kBuckets - 1;
+  while (rank >= count(bucket)) rank -= count(bucket--);
+  if (shift == 0) return least + bucket;
+  std::vector<K> few(count(bucket) + 1);
+  int64_t found = 0;
+  for (const K key : keys) few[found] = key, found += (key - least) >> shift == bucket;
+  few.pop_back();
+  return nth_largest(few, rank);
 }
 
 // Two keys that very likely enclose the k-th largest.

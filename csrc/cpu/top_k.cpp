@@ -8,42 +8,41 @@
 namespace splitting {
 namespace {
 
-template <class T>
-VECTORIZED void zero_below(T* data, int64_t size, Key<T> least) {
-  for (int64_t i = 0; i < size; ++i) data[i] = key_of(data[i]) < least ? T(0) : data[i];
-}
-
-// Gives each element that stays the size shape(its size). One that ties with the cut stays all the same.
-template <class T, class Shape>
-inline void smooth_loop(T* data, int64_t size, Key<T> least, T cut, const Shape shape) {
+// Replaces each element by f of it, and fetches ahead.
+template <class T, class F>
+inline void map_loop(T* data, int64_t size, const F f) {
   constexpr int64_t kBlock = 256;
   for (int64_t first = 0; first < size; first += kBlock) {
     for (int64_t i = 0; i < kBlock; i += 64 / sizeof(T)) prefetch_after(data + first + i, 2048);
-    for (int64_t i = first, end = std::min(first + kBlock, size); i < end; ++i) {
-      const T x = data[i], tied = x * std::numeric_limits<T>::epsilon();
-      const T shrunk = std::copysign(shape(std::max(std::abs(x), cut)), x);
-      data[i] = key_of(x) < least ? T(0) : std::abs(x) > cut ? shrunk : tied;
-    }
+    for (int64_t i = first, end = std::min(first + kBlock, size); i < end; ++i) data[i] = f(data[i]);
   }
 }
 
-template <class T, class Shape>
-VECTORIZED void smooth_above(T* data, int64_t size, Key<T> least, T cut, const Shape shape) {
-  smooth_loop(data, size, least, cut, shape);
+template <class T, class F>
+VECTORIZED void map_span(T* data, int64_t size, const F f) {
+  map_loop(data, size, f);
 }
 
-template <class T, class Shape>
-WIDE void smooth_above_wide(T* data, int64_t size, Key<T> least, T cut, const Shape shape) {
-  smooth_loop(data, size, least, cut, shape);
+template <class T, class F>
+WIDE void map_span_wide(T* data, int64_t size, const F f) {
+  map_loop(data, size, f);
 }
 
+// Zeroes what is below `least`. A finite power shrinks the rest, and what ties with the cut stays all the same.
 template <class T>
 void keep_above(T* data, int64_t size, Key<T> least, T cut, double power) {
-  if (std::isinf(power)) return zero_below(data, size, least);
-  constexpr T kHuge = sizeof(T) == 4 ? 1e18 : 1e100;
-  const auto smooth = [&](auto shape) {
-    kWidePays ? smooth_above_wide(data, size, least, cut, shape) : smooth_above(data, size, least, cut, shape);
+  const auto keep = [&](auto kept) {
+    const auto f = [=](T x) { return key_of(x) < least ? T(0) : kept(x); };
+    kWidePays ? map_span_wide(data, size, f) : map_span(data, size, f);
   };
+  const auto smooth = [&](auto shape) {
+    keep([=](T x) {
+      const T shrunk = std::copysign(shape(std::max(std::abs(x), cut)), x);
+      return std::abs(x) > cut ? shrunk : x * std::numeric_limits<T>::epsilon();
+    });
+  };
+  constexpr T kHuge = sizeof(T) == 4 ? 1e18 : 1e100;
+  if (std::isinf(power)) return keep([](T x) { return x; });
   if (power == 1) return smooth([=](T x) { return x - cut; });
   if (power == 2 && cut > T(1e-12) && cut < T(1e12)) {  // no division, and the squares are in range
     return smooth([=](T x) { return x > kHuge ? x : std::sqrt((x - cut) * (x + cut)); });
