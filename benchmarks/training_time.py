@@ -19,7 +19,10 @@ SGD = {"lr": 0.1, "decay": 1e-4}
 RIVALS = {
     "dense SGD, fused": (methods.dense, SGD),
     "SDR with `TopK`": (methods.top_k(ts.SDR), {"lr": 1.0, "decay": 1e-4} | RAMPS[0]),
-    "the same with the recipe's three options": (methods.top_k(ts.SDR), AIDED | RAMPS[0] | SDR_STEPS[1]),
+    "the same with `precondition`, `feedback` and `regrowth`": (
+        methods.top_k(ts.SDR),
+        AIDED | RAMPS[0] | SDR_STEPS[1],
+    ),
     "gradual pruning": (methods.gradual_pruning, SGD | RAMPS[0]),
 }
 

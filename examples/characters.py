@@ -1,6 +1,7 @@
 """A text file as characters, and a small transformer that predicts the next one."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 import torch
@@ -19,7 +20,7 @@ def read(path: Path, encoding: str | None = None) -> tuple[Tensor, str]:
         with path.open("rb") as file:
             start = file.read(4)
         marked = next((name for marks, name in MARKS.items() if start.startswith(marks)), "utf-8-sig")
-        text = path.read_text(encoding or marked)
+        text = unicodedata.normalize("NFC", path.read_text(encoding or marked))
     except (OSError, LookupError) as error:
         raise SystemExit(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from error
     except UnicodeError as error:

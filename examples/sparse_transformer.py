@@ -5,6 +5,7 @@ python -m examples.sparse_transformer book.txt --pattern 2:4
 """
 
 import argparse
+import sys
 import time
 from pathlib import Path
 
@@ -48,17 +49,20 @@ def main() -> None:
         )
     except ValueError as error:
         parser.error(str(error))
-    with ts.Monitor(optimizer, args.log_dir, model=model.blocks, every=25) as monitor:
+    with ts.Monitor(optimizer, args.log_dir, model=model, select="layers", every=25) as monitor:
         for step in trange(1, args.steps + 1, desc="training", leave=False, disable=None):
             optimizer.zero_grad()
             loss = characters.loss(model, rows[torch.randint(len(rows), (32,))])
             loss.backward()
             optimizer.step()
             if step % 100 == 0 or step == args.steps:
-                monitor.log(loss=loss, held_out_loss=characters.mean_loss(model, held_out[:8192]))
+                report = ts.sparsity_report(model.blocks, select="layers")
+                held_out_loss = characters.mean_loss(model, held_out[:8192])
+                monitor.log(loss=loss, held_out_loss=held_out_loss, sparsity_of_blocks=report.total.sparsity)
 
-    print(report := ts.sparsity_report(model.blocks, select="layers"), end="\n\n")
-    print("".join(alphabet[i] for i in continuation(model, held_out[: characters.CONTEXT], 300)), end="\n\n")
+    written = "".join(alphabet[i] for i in continuation(model, held_out[: characters.CONTEXT], 300))
+    printable = written.encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding)
+    print(report, printable, sep="\n\n", end="\n\n")
     print(f"held-out loss {characters.mean_loss(model, held_out):.3f}, sparsity {report.total.sparsity:.1%}")
     print(f"TensorBoard logs: {args.log_dir}")
 

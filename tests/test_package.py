@@ -6,6 +6,7 @@ import re
 import struct
 import subprocess
 import sys
+import unicodedata
 from pathlib import Path
 
 import pytest
@@ -122,6 +123,7 @@ def test_a_bad_idx_file_gets_a_message(idx_folder, name, damage, message):
 
 
 TEXT = "Ça, c'est l'été.\nThe quick brown fox jumps.\n" * 40
+DECOMPOSED = unicodedata.normalize("NFD", TEXT)
 
 
 @pytest.mark.parametrize(("option", "shown"), [("--sparsity=0.8", "80.0"), ("--pattern=2:4", "50.0")])
@@ -131,14 +133,16 @@ def test_the_transformer_example_learns_a_text_by_heart(tmp_path, monkeypatch, c
     monkeypatch.setattr(sys, "argv", ["sparse_transformer", *arguments])
     sparse_transformer.main()
     assert re.search(rf"held-out loss 0\.[01]\d*, sparsity {shown}%", capsys.readouterr().out)
-    assert scalars(tmp_path / "log")["overview/sparsity_of_weights"][50] == pytest.approx(
+    assert scalars(tmp_path / "log")["overview/sparsity_of_blocks"][50] == pytest.approx(
         float(shown) / 100, abs=1e-4
     )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252", "utf-16-le"])
 def test_a_text_is_read_as_it_is_marked_or_named_and_never_guessed(tmp_path, encoding):
-    (path := tmp_path / "text").write_text(TEXT, encoding, newline="\r\n")
+    (path := tmp_path / "text").write_text(
+        TEXT if "8" not in encoding else DECOMPOSED, encoding, newline="\r\n"
+    )
     if unmarked := encoding in ("cp1252", "utf-16-le"):
         with pytest.raises(SystemExit, match="--encoding"):
             characters.read(path)
