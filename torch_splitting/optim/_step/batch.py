@@ -39,22 +39,24 @@ class Batch:
         self.keys = rule.state + (precision.COMPENSATION,) * precision.is_compensated(params[0])
         self._state_dtype = precision.state_dtype(params[0])
         self._direct = fused and params[0].is_cpu and not any(map(Tensor.is_neg, params))
+        self._sparse = False  # whether the last step had a sparse gradient, which DLPack is slow to refuse
 
     def bind(self, state: Mapping[Tensor, State], update: Update, kernel: Kernel, trace: bool) -> Job:
         """Return the call that takes the step, or raise `Misfit`. Nothing is written yet."""
         rule, params = update.rule, self.params
         coefficients = update.coefficients if update.by_age is None else update.at(self.age(state))
-        direct = self._direct and not update.ascends
+        direct = self._direct and not (update.ascends or self._sparse)
         if direct and (job := _native.bind(params, state, self.keys, (rule.name, coefficients), kernel)):
             return job  # the kernel has checked the tensors, far quicker than Python can
         columns = self.columns(state, update)
+        self._sparse = any(grad.is_sparse for grad in columns[1])
         if trace and not self.fused:
             return partial(
                 _run_whole, densified(columns), rule, *_as_tensors(coefficients, kernel, params[0])
             )
         run = partial(_native.step, rule=rule.name) if self.fused else partial(_run_plain, rule=rule)
         run = partial(run, coefficients=coefficients, kernel=kernel)
-        if update.rests and kernel is IDENTITY and any(grad.is_sparse for grad in columns[1]):
+        if update.rests and kernel is IDENTITY and self._sparse:
             return partial(_run_on_rows, columns, run)
         return partial(run, densified(columns))
 
