@@ -116,6 +116,7 @@ def test_freezing_afterwards_makes_no_weight_jump():
         ({"prox": ts.L1(1.0)}, "use AdamSDR"),
         ({"momentum": 0.9}, "takes betas"),
         ({"lr": -1}, "lr must be 0 or more"),
+        ({"model": nn.Linear(20, 5, device="meta")}, "weight is on the meta device"),
         ({"model": nn.Embedding(3, 3)}, "no trainable linear"),
     ],
 )

@@ -42,7 +42,7 @@ def balance(weights: Sequence[Weight], sparsity: float) -> float | None:
     """
     tensors = [weight.tensor for weight in weights]
     total, in_filters = sum(x.numel() for x in tensors), sum(x.numel() for x in tensors if x.dim() > 2)
-    if not in_filters or any(x.is_meta for x in tensors):
+    if not in_filters:
         return None
     zeros = sum(int((shards.whole(x) == 0).sum()) for x in tensors)
     return None if zeros > total * sparsity / 2 else round(BALANCE * in_filters / total, 2)
@@ -51,9 +51,9 @@ def balance(weights: Sequence[Weight], sparsity: float) -> float | None:
 def is_trained(weights: Sequence[Weight]) -> bool:
     """Whether most of the largest layers have a structure that a random initialisation lacks."""
     tensors = sorted((weight.tensor for weight in weights), key=lambda x: -x.numel())
-    large = [x for x in tensors if 4 * x.numel() >= tensors[0].numel() and not x.is_meta]
-    probed = large[:: math.ceil(len(large) / LAYERS_PROBED) or 1]
-    return bool(probed) and statistics.median(map(_structure, probed)) > LEARNED
+    large = [x for x in tensors if 4 * x.numel() >= tensors[0].numel()]
+    probed = large[:: math.ceil(len(large) / LAYERS_PROBED)]
+    return statistics.median(map(_structure, probed)) > LEARNED
 
 
 @torch.no_grad()

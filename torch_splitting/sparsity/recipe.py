@@ -72,6 +72,8 @@ def sparse_optimizer(
         )
     _layers.check_model(model)
     weights = [weight for weight in _layers.weights(model) if weight.tensor.numel()]
+    if absent := next((weight.name for weight in weights if weight.tensor.is_meta), None):
+        raise ValueError(f"{absent} is on the meta device: make the optimizer once the weights have values")
     groups = param_groups(
         model, _operator(weights, pattern, sparsity, power), exclude=exclude, select="layers"
     )
