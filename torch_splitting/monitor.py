@@ -18,6 +18,7 @@ from torch_splitting._core.numerics import widen
 from torch_splitting._core.shards import in_process_group
 from torch_splitting._core.tensorboard import LogDir, check_log_dir, opened
 from torch_splitting.optim.base import BaseOptimizer, ignores_prox, unwrapped
+from torch_splitting.sparsity._layers import SELECTIONS
 from torch_splitting.sparsity.report import weight_sparsity
 
 _LAST_BUCKET = 1e19  # TensorBoard raises if every value lies beyond its buckets
@@ -73,7 +74,7 @@ class Monitor:
         self.every = checks.integer("every", every, minimum=1)
         self.steps = self._start = checks.integer("start_step", start_step, minimum=0)
         self.histograms = histograms
-        self._model, self._select = model, checks.choice("select", select, ("matrices", "layers"))
+        self._model, self._select = model, checks.choice("select", select, SELECTIONS)
         if reason := ignores_prox(optimizer):
             warnings.warn(reason, stacklevel=2)
         self._warned = False

@@ -11,9 +11,8 @@ from torch_splitting.prox.combinators import Tied
 from torch_splitting.prox.structured import NMSparsity
 from torch_splitting.prox.topk import Limit, Smoothable
 
-Target = tuple[
-    Any, ...
-]  # the k and the sparsity of a limit, one of them None, and perhaps a share to start at
+# The k and the sparsity of a limit, one of them None, and perhaps a share to start at.
+Target = tuple[Any, ...]
 
 
 def limit_of(prox: Any) -> Any:
@@ -21,6 +20,11 @@ def limit_of(prox: Any) -> Any:
     while prox is not None and not isinstance(prox, Smoothable):
         prox = getattr(prox, "inner", None) if dataclasses.is_dataclass(prox) else None
     return prox
+
+
+def top_k_of(prox: Any) -> Any:
+    """Do as `limit_of`, but return None for an N:M pattern."""
+    return limit if isinstance(limit := limit_of(prox), Limit) else None
 
 
 def present_sparsity(prox: Any, xs: Sequence[Tensor]) -> float:

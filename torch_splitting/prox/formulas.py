@@ -16,7 +16,7 @@ from torch_splitting._native import IDENTITY, Kernel
 
 def evaluate(kernel: Kernel, x: Tensor) -> Tensor:
     """Apply a kernel in plain torch. The result may be `x` itself."""
-    operands = [operand for operand in (kernel.weights, kernel.dim) if operand is not None]
+    operands = _operands(kernel)
     formula, (scale, offset, shift) = _FORMULAS[kernel.name], kernel.affine
     if _changes_no_variable(kernel):
         return formula(x, *kernel.coefficients, *operands)
@@ -26,7 +26,7 @@ def evaluate(kernel: Kernel, x: Tensor) -> Tensor:
 def evaluate_in_metric(kernel: Kernel, x: Tensor, reach: Tensor) -> Tensor:
     """Apply a kernel of csrc/metric.h, whose step for each element is in proportion to its reach."""
     strength, ridge, tilt, center, *shape = kernel.coefficients
-    operands = [operand for operand in (kernel.weights, kernel.dim) if operand is not None]
+    operands = _operands(kernel)
     formula, step = _AT_STEP[kernel.name.removeprefix("metric ")], reach * strength
     if not (is_number(center, 0) and is_number(tilt, 0)):
         x = x - center - reach * tilt
@@ -46,6 +46,10 @@ def evaluate_(kernel: Kernel, x: Tensor, reach: Tensor | None = None) -> None:
         x.sub_(x.clamp(-threshold, threshold)).mul_(shrink)
     elif (z := evaluate(kernel, x)) is not x:
         x.copy_(z)
+
+
+def _operands(kernel: Kernel) -> list[Any]:
+    return [operand for operand in (kernel.weights, kernel.dim) if operand is not None]
 
 
 def _changes_no_variable(kernel: Kernel) -> bool:

@@ -114,7 +114,7 @@ class IndexedGroupLasso(Prox):
 
     @guarded
     def prox(self, x: Tensor, step: float) -> Tensor:
-        indices, labels = (moved(tensor, x.device) for tensor in self._members[:2])
+        indices, labels = self._indices_and_labels(x)
         rows, norms = self._rows(x), self._norms(x)
         thresholds = step * moved(self._members[2], x.device, norms.dtype)
         kept = (1 - thresholds / torch.where(norms == 0, 1, norms)).clamp(min=0)
@@ -128,9 +128,12 @@ class IndexedGroupLasso(Prox):
         norms = self._norms(x)
         return (moved(self._members[2], x.device, norms.dtype) * norms).sum().to(x.dtype)
 
+    def _indices_and_labels(self, like: Tensor) -> list[Tensor]:
+        return [moved(tensor, like.device) for tensor in self._members[:2]]
+
     def group_means(self, x: Tensor) -> Tensor:
         """Return `x` with the elements of each group replaced by their mean."""
-        indices, labels = (moved(tensor, x.device) for tensor in self._members[:2])
+        indices, labels = self._indices_and_labels(x)
         rows = self._rows(x)
         means = rows.unsqueeze(-1).flatten(1).mean(1)
         sums, counts = (
@@ -145,7 +148,7 @@ class IndexedGroupLasso(Prox):
         return x.flatten() if self.dim is None else x.movedim(self.dim, 0)
 
     def _norms(self, x: Tensor) -> Tensor:
-        indices, labels = (moved(tensor, x.device) for tensor in self._members[:2])
+        indices, labels = self._indices_and_labels(x)
         squares = widen(self._rows(x)).square().unsqueeze(-1).flatten(1).sum(1)
         sums = squares.new_zeros(len(self.groups)).index_add(0, labels, squares[indices])
         return torch.where(sums == 0, 0, torch.where(sums == 0, 1, sums).sqrt())  # a finite gradient at 0

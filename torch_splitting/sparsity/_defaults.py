@@ -44,7 +44,7 @@ def balance(weights: Sequence[Weight], sparsity: float) -> float | None:
     total, in_filters = sum(x.numel() for x in tensors), sum(x.numel() for x in tensors if x.dim() > 2)
     if not in_filters:
         return None
-    zeros = sum(int((shards.whole(x) == 0).sum()) for x in tensors)
+    zeros = int(shards.total([(shards.local(x) == 0).sum() for x in tensors], tensors))
     return None if zeros > total * sparsity / 2 else round(BALANCE * in_filters / total, 2)
 
 

@@ -11,7 +11,7 @@ from torch_splitting.optim import AdamSDR
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim.base import Check, Options
 from torch_splitting.prox import NMSparsity, Prox, TopK
-from torch_splitting.prox._ramp import limit_of, present_sparsity, ramped
+from torch_splitting.prox._ramp import limit_of, present_sparsity, ramped, top_k_of
 from torch_splitting.prox.topk import Limit
 from torch_splitting.sparsity import _defaults, _layers
 from torch_splitting.sparsity.grouping import Exclusions, param_groups
@@ -103,8 +103,8 @@ def _operator(weights: list[_layers.Weight], pattern: str, sparsity: float, powe
 
 def _progress_made(prox: Prox, params: list[Any]) -> float:
     """Return the share of the way to the target that the weights have come already."""
-    if not isinstance(limit := limit_of(prox), Limit):
-        return float(all(limit.contains(shards.whole(param)) for param in params))
+    if (limit := top_k_of(prox)) is None:
+        return float(all(limit_of(prox).contains(shards.whole(param)) for param in params))
     return min(present_sparsity(prox, params) / limit.sparsity, 1.0) if limit.sparsity else 1.0
 
 

@@ -15,13 +15,8 @@ from torch.optim import Optimizer
 from torch_splitting._core import checks
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim.base import ignores_prox, unwrapped
-from torch_splitting.prox._ramp import Target, limit_of, present_sparsity, ramped
-from torch_splitting.prox.topk import Limit
+from torch_splitting.prox._ramp import Target, present_sparsity, ramped, top_k_of
 from torch_splitting.sparsity._scheduler import Scheduler
-
-
-def _top_k(prox: Any) -> Any:
-    return limit if isinstance(limit := limit_of(prox), Limit) else None
 
 
 class SparsityScheduler(Scheduler):
@@ -81,7 +76,7 @@ class SparsityScheduler(Scheduler):
         )
         if reason := ignores_prox(optimizer):
             raise TypeError(reason)
-        if not any(_top_k(group.get("prox")) for group in optimizer.param_groups):
+        if not any(top_k_of(group.get("prox")) for group in optimizer.param_groups):
             found = [group.get("prox") for group in optimizer.param_groups]
             raise ValueError(f"no parameter group has a TopK or a GroupTopK to ramp: their prox are {found}")
         for group in optimizer.param_groups:
@@ -132,7 +127,7 @@ class SparsityScheduler(Scheduler):
 
     def _origin(self, group: Group, anew: bool = False) -> Target | None:
         """Return a group's target. An operator that this class did not write is a new target."""
-        if (limit := _top_k(group.get("prox"))) is None:
+        if (limit := top_k_of(group.get("prox"))) is None:
             return None
         written, target = group.get("sparsity_ramp", ((), None))
         if tuple(written) != (limit.k, limit.sparsity):
@@ -144,7 +139,7 @@ class SparsityScheduler(Scheduler):
 
     def _check_origin(self, index: int, group: Group, origin: Target | None) -> None:
         if origin is not None:
-            if (limit := _top_k(group.get("prox"))) is None:
+            if (limit := top_k_of(group.get("prox"))) is None:
                 raise ValueError(
                     f"the state ramps group {index}, whose prox {group.get('prox')!r} has no top-k"
                 )
@@ -153,7 +148,7 @@ class SparsityScheduler(Scheduler):
     def _write(self, group: Group, origin: Target | None) -> None:
         if origin is not None:
             group["prox"] = ramped(group["prox"], group["params"], origin, self.progress)
-            limit = _top_k(group["prox"])
+            limit = top_k_of(group["prox"])
             group["sparsity_ramp"] = ((limit.k, limit.sparsity), tuple(origin))
 
 

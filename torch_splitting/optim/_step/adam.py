@@ -10,7 +10,7 @@ from torch_splitting._core import shards
 from torch_splitting._core.numerics import is_number
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.prox_stage import acts_on_shards, checked_results
-from torch_splitting.optim._step.rule import Rule, averaged, flush
+from torch_splitting.optim._step.rule import Rule, advance_square_, averaged, flush
 from torch_splitting.prox import Prox
 from torch_splitting.prox._builtin import is_builtin
 from torch_splitting.prox._metric import coarsened, prox_in_metric
@@ -32,7 +32,7 @@ class Adam(NamedTuple):
 
     def square(self, grad: Tensor, mean: Tensor) -> Tensor:
         """Advance the mean square, and return it."""
-        return mean.copy_(flush(mean.mul_(self.square_beta).add_(grad.square().mul_(self.square_rest))))
+        return advance_square_(mean, grad, self.square_beta, self.square_rest)
 
     def reach(self, mean_square: Tensor) -> Tensor:
         """Return 1/d."""

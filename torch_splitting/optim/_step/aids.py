@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_splitting._core import checks
 from torch_splitting._core.numerics import is_number
-from torch_splitting.optim._step.rule import Rule, Update, flush
+from torch_splitting.optim._step.rule import Rule, Update, advance_square_, flush
 from torch_splitting.optim.base import Check, Options
 
 AID_STATE = ("mean_square", "dense")  # they start afresh when an aid is switched on
@@ -63,7 +63,7 @@ def _preconditioned(inner: Rule) -> Rule:
 
     def function(z: Tensor, grad: Tensor, mean_square: Tensor, *others: Any) -> None:
         state, (beta, rest, eps, *coefficients) = others[:count], others[count:]
-        mean_square.copy_(flush(mean_square.mul_(beta).add_(grad.square().mul_(rest))))
+        advance_square_(mean_square, grad, beta, rest)
         inner.function(z, grad / mean_square.sqrt().add_(eps), *state, *coefficients)
 
     return Rule(f"preconditioned {inner.name}", function, ("mean_square", *inner.state), inner.starts_at_z)

@@ -67,6 +67,11 @@ def averaged(last: Tensor, grad: Tensor, z: Tensor, decay: float, beta: float, r
     return flush((grad * rest if pull is grad else pull.mul_(rest)).add_(last * beta))
 
 
+def advance_square_(mean: Tensor, grad: Tensor, beta: float, rest: float) -> Tensor:
+    """Advance the moving average of the squared gradient in place, and return it."""
+    return mean.copy_(flush(mean.mul_(beta).add_(grad.square().mul_(rest))))
+
+
 def flush(x: Tensor) -> Tensor:
     """Zero state that has decayed to nearly nothing, before it turns denormal and slows the CPU."""
     return x.hardshrink(1e-30 if x.dtype == torch.float32 else 1e-290) if x.is_cpu else x
