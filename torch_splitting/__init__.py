@@ -18,10 +18,10 @@ from torch_splitting.optim import (
     estimate_constants,
 )  # fmt: skip
 from torch_splitting.prox import (
-    L0, L1, L1L2, L2, MCP, SCAD, TV1D, TV2D, Box, FixedSupport, GroupLasso, GroupTopK, HalfSpace,
-    Hyperplane, IndexedGroupLasso, KSparsePolytope, L1Ball, L2Ball, LHalf, LinfBall, LogSum, NMSparsity,
-    NonNegative, NonzeroSlices, Nuclear, NuclearBall, PlusL2, Prox, RankLimit, Scaled, Selection, Set,
-    Shifted, Simplex, SparseGroupLasso, Tied, TopK, WeightedL1, soft_threshold,
+    L0, L1, L1L2, L2, MCP, SCAD, TV1D, TV2D, Box, Coupled, FixedSupport, GroupLasso, GroupTopK,
+    HalfSpace, Hyperplane, IndexedGroupLasso, KSparsePolytope, L1Ball, L2Ball, LHalf, LinfBall, LogSum,
+    NMSparsity, NonNegative, NonzeroSlices, Nuclear, NuclearBall, PlusL2, Prox, RankLimit, Scaled, Selection,
+    Set, Shifted, Simplex, SparseGroupLasso, Tied, TopK, WeightedL1, soft_threshold,
 )  # fmt: skip
 from torch_splitting.sparsity import (
     LayerReport, MomentumScheduler, SparsityReport, SparsityScheduler, WeightDecayScheduler, channel_groups,
@@ -29,14 +29,14 @@ from torch_splitting.sparsity import (
 )  # fmt: skip
 
 if TYPE_CHECKING:
-    from torch_splitting import linear as linear, solvers as solvers
+    from torch_splitting import compress as compress, linear as linear, solvers as solvers
 
 __all__ = [  # noqa: RUF022
     # optimizers
     "RSG", "RSGF", "SDR", "AdamSDR", "FrankWolfe", "InertialADMM", "ProxSGD", "ProximalOptimizer",
     "StepPolicy", "estimate_constants",
     # operators
-    "L0", "L1", "L1L2", "L2", "MCP", "SCAD", "TV1D", "TV2D", "Box", "FixedSupport", "GroupLasso",
+    "L0", "L1", "L1L2", "L2", "MCP", "SCAD", "TV1D", "TV2D", "Box", "Coupled", "FixedSupport", "GroupLasso",
     "GroupTopK", "HalfSpace", "Hyperplane", "IndexedGroupLasso", "KSparsePolytope", "L1Ball", "L2Ball",
     "LHalf", "LinfBall", "LogSum", "NMSparsity", "NonNegative", "NonzeroSlices", "Nuclear", "NuclearBall",
     "PlusL2", "Prox", "RankLimit", "Scaled", "Selection", "Set", "Shifted", "Simplex", "SparseGroupLasso",
@@ -54,7 +54,7 @@ __all__ = [  # noqa: RUF022
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Load `solvers` and `linear` at their first use: the second needs scikit-learn."""
-    if name in ("linear", "solvers"):
+    """Load `compress`, `solvers` and `linear` at their first use: the last needs scikit-learn."""
+    if name in ("compress", "linear", "solvers"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -229,6 +229,39 @@ def least_squares(matrix: Tensor, x: Tensor, b: Tensor) -> tuple[Tensor, Tensor]
     return misfit, gradient
 
 
+class SparseMatrix:
+    """A layer as csrc/cpu/sparse_linear.h holds it. The kernel takes addresses, so this checks the tensors."""
+
+    def __init__(self, weight: Tensor, bias: Tensor | None, level: int = 3) -> None:
+        weight, self._bias = _floats(weight), None if bias is None else _floats(bias.expand(len(weight)))
+        (self._rows, self._columns), self._level = weight.shape, level
+        self._packed, self._multiply = _module().pack(weight.data_ptr(), *weight.shape), _module().multiply
+
+    def times(self, x: Tensor, planar: bool) -> Tensor | None:
+        """Return x·Wᵀ + bias along the last dimension, or if `planar` along the middle one of three.
+
+        Return None unless `x` is a contiguous float32 tensor on the CPU, of the right shape.
+        """
+        shape, bias = [*x.shape], self._bias
+        if (
+            type(x) is not Tensor
+            or x.dtype is not torch.float32
+            or not (x.is_cpu and x.is_contiguous() and (address := x.data_ptr()))
+            or x.is_neg()
+            or shape[-1 - planar] != self._columns
+        ):
+            return None
+        images, samples = (shape[0], shape[2]) if planar else (1, x.numel() // self._columns)
+        shape[-1 - planar] = self._rows
+        y, offsets = x.new_empty(*shape), 0 if bias is None else bias.data_ptr()
+        self._multiply(self._packed, address, offsets, y.data_ptr(), images, samples, planar, self._level)
+        return y
+
+
+def _floats(x: Tensor) -> Tensor:
+    return x.detach().to("cpu", torch.float32).resolve_neg().contiguous()
+
+
 def _formula(kernel: Kernel) -> tuple[str, Sequence[float], Sequence[float], int]:
     if kernel.name == "identity":
         return "elastic_net", (0.0, 1.0), kernel.affine, 0

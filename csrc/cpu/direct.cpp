@@ -4,7 +4,7 @@
 // costs more than the step. Here tensors are read through DLPack's C exchange API, which allocates
 // nothing. It is versioned apart from torch, and this file uses no other part of torch. Whatever is not
 // plain and walkable is declined, and left to the operator.
-#include <Python.h>
+#include "cpu/python.h"
 
 #undef TORCH_TARGET_VERSION  // it would bar the header, for being in the ATen folder
 #include <ATen/dlpack.h>
@@ -126,20 +126,6 @@ bool read_step(PyObject* args, Bound& bound) {
   return true;
 }
 
-struct WithoutGil {
-  PyThreadState* thread = PyEval_SaveThread();
-  ~WithoutGil() { PyEval_RestoreThread(thread); }
-};
-
-template <class F>
-PyObject* guarded(F&& f) {
-  try {
-    return f();
-  } catch (const std::exception& error) {
-    return PyErr_Format(PyExc_RuntimeError, "%s", error.what());
-  }
-}
-
 Bound* bound_in(PyObject* capsule) { return static_cast<Bound*>(PyCapsule_GetPointer(capsule, kCapsule)); }
 
 PyObject* bind(PyObject*, PyObject* args) {
@@ -204,5 +190,7 @@ PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernels_cpu", nullptr, -1, method
 
 PyMODINIT_FUNC PyInit__kernels_cpu() {
   splitting::find_exchange_api();
-  return PyModule_Create(&splitting::module);
+  PyObject* module = PyModule_Create(&splitting::module);
+  if (module && PyModule_AddFunctions(module, splitting::sparse_methods) != 0) Py_CLEAR(module);
+  return module;
 }

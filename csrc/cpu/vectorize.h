@@ -11,6 +11,13 @@
 // Whether to call a function compiled as WIDE. The first processors with AVX-512 lower their clock after
 // it, which slows the rest of the program. VBMI2 marks those that do not: Ice Lake, Zen 4 and later.
 inline const bool kWidePays = (__builtin_cpu_init(), __builtin_cpu_supports("avx512vbmi2") && __builtin_cpu_supports("avx512dq"));
+// For a kernel that is written once for each width. A dense product beside it would lower the clock as much.
+#define AVX512 __attribute__((target("avx512f,avx512bw,avx512vl,fma"), flatten))
+#define VBMI __attribute__((target("avx512f,avx512bw,avx512vl,avx512vbmi,fma"), flatten))
+#define AVX2 __attribute__((target("avx2,fma"), flatten))
+inline const bool kHasAvx2 = (__builtin_cpu_init(), __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"));
+inline const bool kHasAvx512 = (__builtin_cpu_init(), __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"));
+inline const bool kHasVbmi = kHasAvx512 && __builtin_cpu_supports("avx512vbmi");
 #else
 #define VECTORIZED
 #define WIDE
@@ -28,7 +35,9 @@ constexpr bool kWidePays = false;
 
 #if defined(__GNUC__)
 #define PREFETCH(address) __builtin_prefetch(address)
+#define UNROLLED _Pragma("GCC unroll 32")
 #else
+#define UNROLLED
 #define PREFETCH(address) void(address)
 #endif
 

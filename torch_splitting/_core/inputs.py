@@ -1,7 +1,10 @@
-"""What an example input is."""
+"""What an example input is, and the tensors inside an input or an output."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
+
+from torch import Tensor
 
 
 def as_arguments(example: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
@@ -9,3 +12,23 @@ def as_arguments(example: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
     if isinstance(example, Mapping):
         return (), dict(example)
     return example if isinstance(example, tuple) else (example,), {}
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    """Yield the tensors in nested sequences, mappings and dataclasses."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from tensors_in(item)
+    elif dataclasses.is_dataclass(value):
+        yield from tensors_in([getattr(value, field.name) for field in dataclasses.fields(value)])
+
+
+def mapped(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """Apply a function to the tensors in plain lists, tuples and dicts, and leave all else as it is."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) is dict:
+        return {key: mapped(function, item) for key, item in value.items()}
+    return type(value)(mapped(function, item) for item in value) if type(value) in (list, tuple) else value

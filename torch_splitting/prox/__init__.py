@@ -3,6 +3,7 @@
 from torch_splitting.prox.base import Prox, Selection, Set
 from torch_splitting.prox.boxes import Box, LinfBall, NonNegative
 from torch_splitting.prox.combinators import PlusL2, Scaled, Shifted, Tied
+from torch_splitting.prox.coupled import Coupled
 from torch_splitting.prox.directions import NonzeroSlices
 from torch_splitting.prox.euclidean import HalfSpace, Hyperplane, L2Ball
 from torch_splitting.prox.groups import IndexedGroupLasso, SparseGroupLasso
@@ -25,6 +26,7 @@ __all__ = [
     "TV1D",
     "TV2D",
     "Box",
+    "Coupled",
     "FixedSupport",
     "GroupLasso",
     "GroupTopK",

@@ -14,6 +14,7 @@ from torch_splitting.prox import formulas
 from torch_splitting.prox._builtin import is_builtin
 from torch_splitting.prox.base import Prox
 from torch_splitting.prox.combinators import PlusL2, Scaled, Shifted, Tied
+from torch_splitting.prox.coupled import Coupled
 from torch_splitting.prox.directions import NonzeroSlices
 from torch_splitting.prox.groups import IndexedGroupLasso, SparseGroupLasso
 from torch_splitting.prox.nonconvex import L0, MCP, SCAD, LHalf, LogSum
@@ -67,6 +68,9 @@ def coarsened(prox: Prox, squares: Sequence[Tensor]) -> list[Tensor]:
         case Tied(inner=inner) as tied:
             (joined,) = tied.joined(squares)
             return tied.parted(coarsened(inner, [joined])[0].expand_as(joined), squares)
+        case Coupled() as coupled:  # a slice that is in no unit keeps its own
+            means = coupled.spread(coupled.means(squares), squares, -1)
+            return [torch.where(mean < 0, x, mean) for x, mean in zip(squares, means, strict=True)]
         case Scaled(inner=inner) | PlusL2(inner=inner) | Shifted(inner=inner) | NonzeroSlices(inner=inner):
             return coarsened(inner, squares)
     if not prox.joint:
@@ -101,6 +105,9 @@ def prox_in_metric(prox: Prox, xs: Sequence[Tensor], steps: Sequence[Tensor]) ->
         case Tied(inner=inner) as tied:
             joined = tied.joined(xs), tied.joined(step.expand_as(x) for x, step in pairs)
             return tied.parted(prox_in_metric(inner, *joined)[0], xs)
+        case Coupled(inner=inner) as coupled:
+            norms, by_unit = coupled.joined(xs), coupled.means([step.expand_as(x) for x, step in pairs])
+            return coupled.rescaled(xs, norms, prox_in_metric(inner, norms, by_unit))
         case FixedSupport(inner=Prox() as inner) as support:
             return support.masked(prox_in_metric(inner, xs, steps))
         case NonzeroSlices(inner=inner) as slices:

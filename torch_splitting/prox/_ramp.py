@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_splitting._core import shards
 from torch_splitting.prox.combinators import Tied
+from torch_splitting.prox.coupled import Coupled
 from torch_splitting.prox.structured import NMSparsity
 from torch_splitting.prox.topk import Limit, Smoothable
 
@@ -31,7 +32,7 @@ def present_sparsity(prox: Any, xs: Sequence[Tensor]) -> float:
     """Return the share of the limit's items that are zero in a group now."""
     if not isinstance(prox, Limit):
         return present_sparsity(
-            prox.inner, prox.joined(map(shards.whole, xs)) if isinstance(prox, Tied) else xs
+            prox.inner, prox.joined(map(shards.whole, xs)) if isinstance(prox, Tied | Coupled) else xs
         )
     total = sum(map(prox.items, xs))
     return 1 - sum(prox.nonzero_items(shards.whole(x)) for x in xs) / total if total else 0.0
@@ -42,7 +43,7 @@ def ramped(prox: Any, xs: Sequence[Tensor], target: Target, progress: float) -> 
     if isinstance(prox, NMSparsity):
         return dataclasses.replace(prox, fade=None if progress == 1 else progress)
     if not isinstance(prox, Limit):
-        inner = ramped(prox.inner, prox.outline(xs) if isinstance(prox, Tied) else xs, target, progress)
+        inner = ramped(prox.inner, prox.outline(xs) if isinstance(prox, Tied | Coupled) else xs, target, progress)
         return prox if inner is prox.inner else dataclasses.replace(prox, inner=inner)
     k, sparsity, start = (*target, 0.0)[:3]
     if sparsity is not None:

@@ -1,8 +1,9 @@
 """Tools for sparse networks: parameter groups, schedules, frozen zeros and a report."""
 
 from torch_splitting.sparsity.averaging import restore_zeros
+from torch_splitting.sparsity.channels import channel_groups
 from torch_splitting.sparsity.freeze import freeze_zeros
-from torch_splitting.sparsity.grouping import channel_groups, param_groups
+from torch_splitting.sparsity.grouping import param_groups
 from torch_splitting.sparsity.recipe import sparse_optimizer
 from torch_splitting.sparsity.report import LayerReport, SparsityReport, sparsity_report
 from torch_splitting.sparsity.schedulers import MomentumScheduler, SparsityScheduler, WeightDecayScheduler

@@ -59,6 +59,21 @@ def is_product(module: nn.Module) -> bool:
     return isinstance(module, CHANNEL_LAYERS + TRANSPOSED) or is_conv1d(module)
 
 
+def spans_the_width(module: nn.Module) -> bool:
+    """Whether a module normalises across all its channels, as `LayerNorm` and its many copies do."""
+    return any(word in type(module).__name__ for word in ("LayerNorm", "RMSNorm"))
+
+
+def channel_dim(module: nn.Module) -> int:
+    """Return the dimension of the channels in a linear layer's or a convolution's activations, from the end."""
+    return -1 - len(getattr(module, "kernel_size", ()))
+
+
+def attention_inputs(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
+    """Return the query, the key and the value of a call to `nn.MultiheadAttention`."""
+    return [*args, *(kwargs[name] for name in ("query", "key", "value") if name in kwargs)][:3]
+
+
 def input_dims(module: nn.Module) -> dict[str, int]:
     """Map the attributes that hold a layer's weights to the dimension of their inputs."""
     if isinstance(module, TRANSPOSED) or is_conv1d(module):

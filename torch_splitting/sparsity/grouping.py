@@ -8,11 +8,10 @@ from typing import Any, Literal
 from torch import Tensor, nn
 
 from torch_splitting._core import checks, names, shards
-from torch_splitting.prox import NMSparsity, NonzeroSlices, Prox, Tied
+from torch_splitting.prox import NMSparsity, NonzeroSlices, Prox
 from torch_splitting.prox._ramp import limit_of
 from torch_splitting.prox.base import ProxLike, as_prox, fits
 from torch_splitting.sparsity import _layers
-from torch_splitting.sparsity._channels import hidden_layers
 from torch_splitting.sparsity._layers import Weight, check_model
 
 Exclusions = str | nn.Module | Iterable[str | nn.Module]
@@ -64,19 +63,19 @@ def param_groups(
     if options.get("maximize"):
         advice = "so the biases would still minimise: give it to the optimizer"
         warnings.warn(f"maximize=True reaches only the selected weights, {advice}", stacklevel=2)
-    operator, skipped = None if prox is None else as_prox(prox), _excluded(model, exclude)
+    operator, skipped = None if prox is None else as_prox(prox), excluded(model, exclude)
     if checks.choice("select", select, _layers.SELECTIONS) == "layers":
         weights = [w for w in _layers.weights(model) if w.tensor.requires_grad and w.tensor not in skipped]
-        groups, scales = _layer_groups(weights, operator), set(_scales(model))
+        groups = _layer_groups(weights, operator)
         if not groups:
             raise ValueError(
                 "the model has no trainable linear, convolution or recurrent layer to regularise"
             )
-        return _with_the_rest(model, [options | group for group in groups], _layers.undecayed(model) | scales)
+        return with_the_rest(model, [options | group for group in groups], _layers.undecayed(model).union(scales(model)))
     if not (matrices := _weights(model, skipped)):
         raise ValueError("the model has no trainable weight of two or more dimensions that is not excluded")
     _warn_of_harm(model, set(matrices), operator)
-    return _with_the_rest(
+    return with_the_rest(
         model, [options | {"params": matrices} | ({} if prox is None else {"prox": operator})]
     )
 
@@ -114,7 +113,7 @@ def _along(prox: Any, dim: int) -> Prox:
     return prox if dim == 1 else dataclasses.replace(prox, **change)
 
 
-def _scales(model: nn.Module) -> list[Tensor]:
+def scales(model: nn.Module) -> list[Tensor]:
     """Return the matrices that are vectors in all but shape: scales, magnitudes and class tokens."""
     others = {weight.tensor for weight in _layers.weights(model)} | set(_layers.embeddings(model))
     return [x for x in _layers.matrices(model) if x not in others and x.numel() == max(x.shape)]
@@ -126,7 +125,7 @@ def _warn_of_harm(model: nn.Module, selected: set[Tensor], prox: Prox | None) ->
     name_of: dict[Tensor, str] = {x: name for name, x in model.named_parameters()}
     harms = {
         _WEIGHT_NORM: [weight.name for weight in weights if weight.normed_dims],
-        _SCALES: [name_of[x] for x in _scales(model) if x in selected],
+        _SCALES: [name_of[x] for x in scales(model) if x in selected],
         _OUTPUTS: [weight.name for weight in weights if weight.input_dim != 1 and _undirected_pattern(prox)],
     }
     if prox is not None and prox.joint and weights:
@@ -136,52 +135,12 @@ def _warn_of_harm(model: nn.Module, selected: set[Tensor], prox: Prox | None) ->
             warnings.warn(message.format(names.listed(tensors)), stacklevel=3)
 
 
-def channel_groups(
-    model: nn.Module, prox: ProxLike, *, exclude: Exclusions = (), **options: Any
-) -> list[Group]:
-    """Return parameter groups in which an output channel dies whole.
-
-    Zeroing a filter is not enough: its bias, and that of the normalisation after it, still feed the next
-    layer. So each convolution or linear layer gets a group of its own, with the batch, instance or group
-    normalisation that directly follows it, under `Tied(prox)`. Layers that produce the model's output
-    are left dense. The remaining parameters are grouped as by `param_groups`.
-
-    Args:
-        model: A network that `torch.fx` can trace.
-        prox: An operator on rows, such as `GroupLasso` or `GroupTopK`.
-        exclude: Modules, or names of modules or parameters with `*` as a wildcard, to leave dense.
-        **options: More options for each layer's group.
-
-    Example:
-        >>> from torch import nn
-        >>> from torch_splitting import GroupLasso
-        >>> model = nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3), nn.ReLU(), nn.Linear(3, 2))
-        >>> [(len(group["params"]), group["prox"]) for group in channel_groups(model, GroupLasso(0.1))]
-        [(4, Tied(inner=GroupLasso(weight=0.1, dim=0))), (1, None), (1, None)]
-    """
-    check_model(model)
-    prox = as_prox(prox)
-    tied = prox if isinstance(prox, Tied) else Tied(prox)
-    taken, groups = _excluded(model, exclude), []
-    for modules in hidden_layers(model):
-        params = [x for module in modules for x in module.parameters()]
-        if all(x.requires_grad and x not in taken for x in params):
-            taken.update(params)
-            groups.append({**options, "params": params, "prox": tied})
-    if not groups:
-        raise ValueError("the model has no trainable hidden convolution or linear layer that is not excluded")
-    tied_up = {x for group in groups for x in group["params"]}
-    if normed := [w.name for w in _layers.weights(model) if w.normed_dims and w.tensor in tied_up]:
-        advice = "would give NaN under weight normalisation when a channel dies: exclude such layers"
-        warnings.warn(f"{names.listed(normed)} {advice}", stacklevel=2)
-    return _with_the_rest(model, groups)
-
-
 def _weights(model: nn.Module, skipped: set[Tensor]) -> list[Tensor]:
     return [x for x in _layers.matrices(model) if x.requires_grad and x not in skipped]
 
 
-def _with_the_rest(model: nn.Module, groups: list[Group], undecayed: Iterable[Tensor] = ()) -> list[Group]:
+def with_the_rest(model: nn.Module, groups: list[Group], undecayed: Iterable[Tensor] = ()) -> list[Group]:
+    """Add a group of the other matrices, and one of all else, which gets no weight decay."""
     taken = {x for group in groups for x in group["params"]}
     dense = _weights(model, taken.union(undecayed))
     taken.update(dense)
@@ -193,8 +152,9 @@ def _with_the_rest(model: nn.Module, groups: list[Group], undecayed: Iterable[Te
     return groups + [group for group in rest if group["params"]]
 
 
-def _excluded(model: nn.Module, exclude: Exclusions) -> set[Tensor]:
-    excluded: set[Tensor] = set()
+def excluded(model: nn.Module, exclude: Exclusions) -> set[Tensor]:
+    """Return the parameters that an `exclude` argument names."""
+    named: set[Tensor] = set()
     for item in [exclude] if isinstance(exclude, str | nn.Module) else exclude:
         if isinstance(item, nn.Module):
             found: set[Tensor] = set(item.parameters()).intersection(model.parameters())  # type: ignore[assignment]
@@ -204,5 +164,5 @@ def _excluded(model: nn.Module, exclude: Exclusions) -> set[Tensor]:
             raise TypeError(f"exclude takes names and modules, got {type(item).__name__}")
         if not found:
             raise ValueError(f"exclude: {item!r} matches no parameter of the model")
-        excluded |= found
-    return excluded
+        named |= found
+    return named

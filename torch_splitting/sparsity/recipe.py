@@ -10,10 +10,11 @@ from torch_splitting._core import checks, shards
 from torch_splitting.optim import AdamSDR
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim.base import Check, Options
-from torch_splitting.prox import NMSparsity, Prox, TopK
+from torch_splitting.prox import GroupTopK, NMSparsity, Prox, TopK
 from torch_splitting.prox._ramp import limit_of, present_sparsity, ramped, top_k_of
 from torch_splitting.prox.topk import Limit
 from torch_splitting.sparsity import _defaults, _layers
+from torch_splitting.sparsity.channels import channel_groups
 from torch_splitting.sparsity.grouping import Exclusions, param_groups
 
 
@@ -25,6 +26,7 @@ def sparse_optimizer(
     pattern: str = "weights",
     example_input: Any = None,
     exclude: Exclusions = (),
+    multiple: int = 1,
     lr: float | None = None,
     weight_decay: float | None = None,
     power: float | None = 2.0,
@@ -41,11 +43,13 @@ def sparse_optimizer(
 
     Args:
         model: The network. What `param_groups(select="layers")` takes is made sparse.
-        sparsity: The share of zeros among those weights.
+        sparsity: The share of zeros among those weights, or of dead channels in each coupled set.
         total_steps: How many times you will call `step`.
-        pattern: "weights" for any pattern, or "n:m" for n nonzeros in every m inputs, as in "2:4".
-        example_input: Neither of those patterns needs one.
+        pattern: "weights" for any pattern, "n:m" for n nonzeros in every m inputs, as in "2:4", or "channels"
+            for whole channels and attention heads, which `compress.shrink` can then cut out.
+        example_input: For "channels", an input on which `channel_groups` follows them through the model.
         exclude: Modules, or names of modules or parameters with `*` as a wildcard, to leave dense.
+        multiple: For "channels", a number to whose nearest multiple each width is rounded.
         lr: The largest step size. The default falls as the layers widen, and is a tenth as large for weights
             that have been trained already. `optimizer.defaults["lr"]` shows it.
         weight_decay: As in AdamW. By default it follows from `lr` and `total_steps`.
@@ -74,9 +78,16 @@ def sparse_optimizer(
     weights = [weight for weight in _layers.weights(model) if weight.tensor.numel()]
     if absent := next((weight.name for weight in weights if weight.tensor.is_meta), None):
         raise ValueError(f"{absent} is on the meta device: make the optimizer once the weights have values")
-    groups = param_groups(
-        model, _operator(weights, pattern, sparsity, power), exclude=exclude, select="layers"
-    )
+    if pattern == "channels":
+        if example_input is None:
+            raise ValueError('pattern="channels" needs an example_input, to find the layers that are coupled')
+        prox: Prox = GroupTopK(sparsity=sparsity, power=power)
+        groups = channel_groups(model, prox, exclude=exclude, example_input=example_input, multiple=multiple)
+    elif multiple != 1:
+        raise ValueError(f'multiple={multiple!r} needs pattern="channels", got {pattern!r}')
+    else:
+        prox = _operator(weights, pattern, sparsity, power)
+        groups = param_groups(model, prox, exclude=exclude, select="layers")
     lr = _defaults.step_size(weights, sparsity) if lr is None else checks.nonnegative("lr", lr)
     if weight_decay is None:
         weight_decay = _defaults.weight_decay(lr, total_steps)
@@ -94,7 +105,7 @@ def _operator(weights: list[_layers.Weight], pattern: str, sparsity: float, powe
         floor, balance = _defaults.FLOOR * (1 - sparsity), _defaults.balance(weights, sparsity)
         return TopK(sparsity=sparsity, scope="group", floor=floor, balance=balance, power=power)
     if not (match := isinstance(pattern, str) and re.fullmatch(r"([1-9]\d*):([1-9]\d*)", pattern)):
-        raise ValueError(f'pattern must be "weights", or "n:m" as in "2:4", got {pattern!r}')
+        raise ValueError(f'pattern must be "weights", "channels", or "n:m" as in "2:4", got {pattern!r}')
     blocks = NMSparsity(int(match[1]), int(match[2]), power=power)
     if abs(sparsity - (implied := 1 - blocks.n / blocks.m)) > 0.005:
         raise ValueError(f"pattern={pattern!r} has a sparsity of {implied:.4g}, got sparsity={sparsity!r}")

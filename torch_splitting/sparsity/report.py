@@ -1,15 +1,18 @@
 """How sparse a model is, layer by layer, and what would remain without its dead channels."""
 
-import contextlib
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import torch
 from torch import Tensor, nn
 
-from torch_splitting._core import checks, names, shards
+from torch_splitting._core import checks, names, shards, tables
 from torch_splitting.sparsity import _layers
+from torch_splitting.sparsity._copies import evaluating, names_of
+from torch_splitting.sparsity._coupling.cutting import narrowed
+from torch_splitting.sparsity._coupling.flow import Axis
+from torch_splitting.sparsity._coupling.sets import couple, explained
 from torch_splitting.sparsity._probe import Layer, probe
 
 Chooser = Callable[[nn.Module, str, Tensor], bool]
@@ -23,13 +26,13 @@ class LayerReport:
         name: The module's name in the model.
         parameters: All its parameters.
         nonzero: Those that are not zero.
-        remaining: Those of the dense layer that is left without dead input and output channels.
+        remaining: Those that `compress.shrink` leaves, given an example input.
         weights: The parameters that `param_groups` regularises, given the same `select`.
         zero_weights: Those of them that are zero.
         channels: Its output channels, or 0 if it has none to remove.
         live_channels: Those with a nonzero weight or bias.
         multiply_adds: The work of the dense layer on the example input.
-        remaining_multiply_adds: The work without dead channels, which ordinary hardware saves.
+        remaining_multiply_adds: The work of the layer that `compress.shrink` leaves.
         nonzero_multiply_adds: What is left of that if every zero weight is skipped too.
     """
 
@@ -57,23 +60,24 @@ class SparsityReport:
 
     Attributes:
         uncounted: The layers whose weights entered a product that the multiply-adds leave out.
+        whole: For each layer that cannot lose channels, the reason. It needs an example input.
     """
 
     layers: dict[str, LayerReport]
     total: LayerReport
     uncounted: tuple[str, ...] = ()
+    whole: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         columns = 9 if self.total.multiply_adds is not None else 6
         header = ["layer", "parameters", "nonzero", "sparsity", "live channels", "remaining"]
         header += ["multiply-adds", "remaining", "nonzero"]
-        rows = [row[:columns] for row in (header, *map(_cells, (*self.layers.values(), self.total)))]
+        rows = [_cells(layer)[:columns] for layer in (*self.layers.values(), self.total)]
         rows[-1][0] += " (partial)" if self.uncounted else ""
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        rows.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])
-        lines = (" | ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows)
         note = f"\n\nThe multiply-adds leave out {names.listed(self.uncounted)}." if self.uncounted else ""
-        return "\n".join(f"| {line} |" for line in lines) + note
+        if self.whole and (self.total.live_channels < self.total.channels or self.total.remaining < self.total.parameters):
+            note += f"\n\nThese layers cannot lose channels.\n\n{explained(self.whole)}"
+        return tables.markdown(header[:columns], rows) + note
 
 
 def _cells(layer: LayerReport) -> list[str]:
@@ -94,15 +98,16 @@ def sparsity_report(
 ) -> SparsityReport:
     """Count a model's zeros, and the parameters and multiply-adds that remain.
 
-    An output channel is dead if its weights and bias are all zero. An input channel is dead if it is
-    zero whatever the model's input: one that a bias or a skip connection refills is not. To find these,
-    the model runs once in evaluation mode, on NaN in place of every value that depends on the input. It
-    is left as it was. With DTensor parameters the figures are global, and every rank must call this.
+    An output channel is live if it has a nonzero weight or bias. What remains is what `compress.shrink` would
+    leave: a channel that a bias or a skip connection fills again is not cut. The model runs on the example in
+    evaluation mode, and is left as it was. With DTensor parameters the figures are global, and every rank
+    must call this.
 
     Args:
         model: The network.
         example_input: A tensor, a tuple of arguments or a mapping of keywords, such as a tokenizer's output.
-            Without it there are no multiply-adds, and every input channel counts as live. Multiply-adds are
+            Without it there are no multiply-adds, and what remains is an estimate from each layer alone.
+            Multiply-adds are
             those of linear, convolution and recurrent modules, and of attention's projections.
         select: Which parameters count as weights, as in `param_groups`.
 
@@ -117,28 +122,34 @@ def sparsity_report(
     """
     _layers.check_model(model)
     is_weight = _chooser(model, select)
-    with _evaluating(model):
+    with evaluating(model):
         layers = [
             Layer(name or type(module).__name__, module, tensors)
             for name, module in model.named_modules()
             if (tensors := _layers.effective_tensors(module))
         ]
+        named = names_of(model)  # before a run, after which FSDP may hold other tensors
         uncounted = [] if example_input is None else probe(model, layers, example_input)
+    kept, whole = (None, {}) if example_input is None else _cut(model, example_input)
     seen: set[Tensor] = set()
-    rows = {layer.name: _figures(layer, seen, is_weight) for layer in layers}
+    rows = {}
+    for layer in layers:
+        stored = {key: named.get(id(source), "") for key, source in layer.sources.items()}
+        left = None if kept is None else {k: narrowed(stored[k], x, kept) for k, x in layer.nonzero.items()}
+        rows[layer.name] = _figures(layer, left, seen, is_weight)
     sums: dict[str, Any] = {}
-    for field in list(LayerReport.__dataclass_fields__)[1:]:
-        counts = [count for row in rows.values() if (count := getattr(row, field)) is not None]
-        sums[field] = None if "multiply_adds" in field and not counts else sum(counts)
-    for field in ("channels", "live_channels"):  # a normalisation repeats the channels of its layer
-        sums[field] = sum(getattr(row, field) for row in rows.values() if row.weights)
-    return SparsityReport(rows, LayerReport("total", **sums), tuple(uncounted))
+    for figure in list(LayerReport.__dataclass_fields__)[1:]:
+        counts = [count for row in rows.values() if (count := getattr(row, figure)) is not None]
+        sums[figure] = None if "multiply_adds" in figure and not counts else sum(counts)
+    for figure in ("channels", "live_channels"):  # a normalisation repeats the channels of its layer
+        sums[figure] = sum(getattr(row, figure) for row in rows.values() if row.weights)
+    return SparsityReport(rows, LayerReport("total", **sums), tuple(uncounted), whole)
 
 
 def weight_sparsity(model: nn.Module, select: str) -> float:
     """Return the report's `total.sparsity` alone, counted where the tensors are."""
     is_weight = _chooser(model, select)
-    with _evaluating(model):
+    with evaluating(model):
         weights = {
             source: value
             for module in model.modules()
@@ -156,35 +167,34 @@ def _chooser(model: nn.Module, select: str) -> Chooser:
     return lambda module, key, source: source in chosen
 
 
-@contextlib.contextmanager
-def _evaluating(model: nn.Module) -> Iterator[None]:
-    modes = {module: module.training for module in model.modules()}
+def _cut(model: nn.Module, example_input: Any) -> tuple[dict[Axis, Tensor] | None, dict[str, str]]:
+    """Return the slices that `compress.shrink` would keep, and the layers that it cannot cut."""
     try:
-        model.eval()
-        with torch.no_grad():
-            yield
-    finally:
-        for module, training in modes.items():
-            module.training = training
+        coupling = couple(model, example_input, lazy=True)
+    except Exception as error:  # the model's own code, or its refusal to be copied
+        message = f"the channels cannot be followed through this model, so none counts as removable: {error}"
+        warnings.warn(message, stacklevel=3)
+        return {}, {}
+    return coupling.layout.kept(coupling.removable()), coupling.whole
 
 
-def _figures(layer: Layer, seen: set[Tensor], is_weight: Chooser) -> LayerReport:
-    """Return a layer's figures. A shared parameter counts once: in the first layer, before it is `seen`."""
-    remaining = {key: mask.numel() for key, mask in layer.nonzero.items()}
+def _figures(layer: Layer, left: dict[str, Tensor] | None, seen: set[Tensor], is_weight: Chooser) -> LayerReport:
+    """Return a layer's figures. A shared parameter counts once: in the first layer, before it is `seen`.
+
+    `left` holds the patterns that remain after the cut, if that is known.
+    """
+    remaining = {key: mask.numel() for key, mask in (left or layer.nonzero).items()}
     channels = live = 0
-    work: tuple[int | None, ...] = (None, None, None)
-    if layer.products:
-        dense = sum(uses * pattern.numel() for uses, pattern in layer.products)
-        work = (dense, dense, sum(uses * int(pattern.sum()) for uses, pattern in layer.products))
-    if layer.has_channels:
+    if layer.live_outputs is not None:
         channels, live = len(layer.live_outputs), int(layer.live_outputs.sum())
-        groups = len(layer.pattern)
-        kept = layer.live_outputs.view(groups, -1, 1, 1).expand_as(layer.pattern)
-        if layer.positions is not None:
-            kept = kept & layer.live_inputs.view(groups, 1, -1, 1)
-            counts = (kept.numel(), kept.sum(), (kept & layer.pattern).sum())
-            work = tuple(layer.positions * int(count) for count in counts)
-        remaining |= {"weight": int(kept.sum()), "bias": live}
+        if left is None:
+            remaining |= {"weight": remaining["weight"] * live // max(channels, 1), "bias": live}
+    work: list[int | None] = [None] * 3
+    if left is not None and layer.uses:
+        work = [
+            sum(uses * int(count(masks[key].chunk(parts)[part])) for (key, part, parts), uses in layer.uses.items())
+            for masks, count in ((layer.nonzero, Tensor.numel), (left, Tensor.numel), (left, Tensor.sum))
+        ]
     own = {key: mask for key, mask in layer.nonzero.items() if layer.sources[key] not in seen}
     seen.update(layer.sources.values())
     weights = [mask for key, mask in own.items() if is_weight(layer.module, key, layer.sources[key])]

@@ -1,0 +1,9 @@
+"""Turns zeros into a smaller, faster model: narrower layers, layers that skip their zeros, and small files."""
+
+from torch_splitting.compress.files import load, save
+from torch_splitting.compress.layers import SparseLinear
+from torch_splitting.compress.shrinking import shrink
+from torch_splitting.compress.swapping import Swap, SwapReport, to_sparse
+from torch_splitting.sparsity._attention import Attention
+
+__all__ = ["Attention", "SparseLinear", "Swap", "SwapReport", "load", "save", "shrink", "to_sparse"]

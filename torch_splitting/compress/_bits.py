@@ -1,0 +1,26 @@
+"""Masks as bits, eight to a byte with the lowest first, and tensors as the bits of their elements."""
+
+import torch
+from torch import Tensor
+
+_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+
+
+def packed(mask: Tensor) -> Tensor:
+    """Return the bytes of a boolean tensor, in row-major order."""
+    bits = torch.nn.functional.pad(mask.flatten().view(torch.uint8), (0, -mask.numel() % 8))
+    return (bits.view(-1, 8) << _places(mask)).sum(1, dtype=torch.uint8)
+
+
+def unpacked(data: Tensor, count: int) -> Tensor:
+    """Return the first `count` booleans of some bytes."""
+    return (data[:, None] >> _places(data)).bitwise_and_(1).view(torch.bool).flatten()[:count]
+
+
+def as_integers(x: Tensor) -> Tensor:
+    """View a real tensor as integers, on which copies keep every bit, and −0 is not 0."""
+    return x.view(_INTEGERS[x.element_size()])
+
+
+def _places(like: Tensor) -> Tensor:
+    return torch.arange(8, dtype=torch.uint8, device=like.device)

@@ -1,0 +1,104 @@
+"""torch's multi-head attention, made of linear layers that can be narrowed or swapped."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class Attention(nn.Module):
+    """`nn.MultiheadAttention` as four linear layers, with the same call and the same results.
+
+    torch's module insists that its heads fill the model's width, and reads the weights of its projections
+    without calling them. So this one takes its place once heads are cut out or a projection is made sparse.
+
+    Args:
+        source: The module whose weights and settings it takes over. The memory is shared.
+
+    Example:
+        >>> dense, x = torch.nn.MultiheadAttention(8, 2), torch.randn(5, 8)
+        >>> torch.allclose(Attention(dense)(x, x, x)[0], dense(x, x, x)[0], atol=1e-6)
+        True
+    """
+
+    # torch's transformer layers read these two, and then leave their fused path alone.
+    in_proj_bias = None
+    _qkv_same_embed_dim = False
+
+    def __init__(self, source: nn.MultiheadAttention) -> None:
+        super().__init__()
+        if not self.can_replace(source):
+            raise ValueError("source must be a plain nn.MultiheadAttention, without add_bias_kv or add_zero_attn")
+        packed = source.in_proj_weight
+        weights = [getattr(source, f"{x}_proj_weight") for x in "qkv"] if packed is None else _thirds(packed)
+        biases = [None] * 3 if source.in_proj_bias is None else _thirds(source.in_proj_bias)
+        self.q_proj, self.k_proj, self.v_proj = map(_linear, weights, biases)
+        self.out_proj = source.out_proj
+        self.head_dim, self.num_heads = source.head_dim, len(weights[0]) // source.head_dim
+        self.dropout, self.batch_first = source.dropout, source.batch_first
+        self.train(source.training)
+
+    @staticmethod
+    def can_replace(module: Any) -> bool:
+        """Whether a module is torch's attention, with nothing that this one lacks."""
+        if type(module).forward is not nn.MultiheadAttention.forward or not isinstance(module, nn.MultiheadAttention):
+            return False
+        names = {name.removeprefix("out_proj.") for name, _ in module.named_parameters()}
+        return not module.add_zero_attn and all(name.endswith(("weight", "bias")) for name in names)
+
+    def extra_repr(self) -> str:
+        return f"num_heads={self.num_heads}, head_dim={self.head_dim}"
+
+    def forward(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        key_padding_mask: Tensor | None = None,
+        need_weights: bool = True,
+        attn_mask: Tensor | None = None,
+        average_attn_weights: bool = True,
+        is_causal: bool = False,
+    ) -> tuple[Tensor, Tensor | None]:
+        """Attend, with the arguments and the results of `nn.MultiheadAttention`."""
+        if is_causal and attn_mask is None:
+            raise RuntimeError("is_causal is a hint about attn_mask, which must be given too")
+        batched = query.dim() == 3
+
+        def by_head(x: Tensor) -> Tensor:
+            x = x[None] if not batched else x if self.batch_first else x.transpose(0, 1)
+            return x.unflatten(-1, (-1, self.head_dim)).transpose(1, 2)
+
+        q, k, v = by_head(self.q_proj(query)), by_head(self.k_proj(key)), by_head(self.v_proj(value))
+        mask = None if attn_mask is None else _additive(attn_mask, q)
+        if mask is not None and mask.dim() == 3:
+            mask = mask.unflatten(0, (len(q), self.num_heads))
+        if key_padding_mask is not None:
+            padding = _additive(key_padding_mask, q).reshape(len(q), 1, 1, -1)
+            mask = padding if mask is None else mask + padding
+        dropout, weights = self.dropout * self.training, None
+        if need_weights:
+            scores = q @ k.transpose(2, 3) / math.sqrt(self.head_dim)
+            weights = nn.functional.dropout((scores if mask is None else scores + mask).softmax(-1), dropout)
+            mixed, weights = weights @ v, weights.mean(1) if average_attn_weights else weights
+        else:
+            mixed = nn.functional.scaled_dot_product_attention(q, k, v, mask, dropout)
+        output = self.out_proj(mixed.transpose(1, 2).flatten(2))
+        if not batched:
+            return output[0], None if weights is None else weights[0]
+        return output if self.batch_first else output.transpose(0, 1), weights
+
+
+def _thirds(packed: Tensor) -> list[Any]:
+    return [nn.Parameter(part, packed.requires_grad) for part in packed.detach().chunk(3)]
+
+
+def _linear(weight: nn.Parameter, bias: Any) -> nn.Linear:
+    layer = nn.Linear(weight.shape[1], len(weight), bias is not None, device="meta")
+    layer.weight, layer.bias = weight, bias
+    return layer
+
+
+def _additive(mask: Tensor, like: Tensor) -> Tensor:
+    return mask if mask.is_floating_point() else torch.zeros_like(mask, dtype=like.dtype).masked_fill(mask, -math.inf)

@@ -1,0 +1,1 @@
+"""Finds the channels that must die together, and cuts out those that have."""
