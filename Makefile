@@ -33,7 +33,7 @@ lint: $(VENV)/.test
 # Builds an instrumented copy apart from the working one. Python itself leaks by design.
 sanitize: $(VENV)/.test
 	rm -rf build/sanitize && mkdir -p build/sanitize
-	cp -r README.md LICENSE setup.py setup.cfg pyproject.toml conftest.py csrc examples tests torch_splitting build/sanitize
+	cp -r README.md LICENSE setup.py setup.cfg pyproject.toml conftest.py benchmarks csrc examples tests torch_splitting build/sanitize
 	cd build/sanitize && TORCH_SPLITTING_SANITIZE=1 TORCH_SPLITTING_NO_CUDA=1 TORCH_SPLITTING_REQUIRE_EXTENSION=1 \
 		$(BUILD) --force
 	cd build/sanitize && TORCH_SPLITTING_NO_CUDA=1 ASAN_OPTIONS=detect_leaks=0 \

@@ -6,7 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-TOKENS: dict[str, Any] = {"vocab_size": 50, "hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4}
+TOKENS: dict[str, Any] = {
+    "vocab_size": 50,
+    "hidden_size": 32,
+    "num_hidden_layers": 2,
+    "num_attention_heads": 4,
+}
 
 
 class UNet(nn.Module):
@@ -15,14 +20,18 @@ class UNet(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.down = nn.ModuleList(self._level(*widths) for widths in ((3, 8), (8, 16), (16, 32)))
-        self.up = nn.ModuleList([nn.ConvTranspose2d(32, 16, 2, 2), nn.Upsample(scale_factor=2, mode="bilinear")])
+        self.up = nn.ModuleList(
+            [nn.ConvTranspose2d(32, 16, 2, 2), nn.Upsample(scale_factor=2, mode="bilinear")]
+        )
         self.merge = nn.ModuleList([self._level(32, 16), self._level(24, 8)])
         self.head = nn.Conv2d(8, 2, 1)
 
     @staticmethod
     def _level(inputs: int, outputs: int) -> nn.Module:
         first = nn.Conv2d(inputs, outputs, 3, padding=1), nn.BatchNorm2d(outputs), nn.ReLU()
-        return nn.Sequential(*first, nn.Conv2d(outputs, outputs, 3, padding=1), nn.GroupNorm(4, outputs), nn.SiLU())
+        return nn.Sequential(
+            *first, nn.Conv2d(outputs, outputs, 3, padding=1), nn.GroupNorm(4, outputs), nn.SiLU()
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         skips = [self.down[0](x)]
@@ -44,7 +53,9 @@ def _vision(name: str) -> tuple[nn.Module, Any]:
         model = models.DenseNet(8, (2, 3), 16, num_classes=4)
     elif name == "EfficientNet":
         stages = (1, 3, 1, 16, 8, 1), (4, 3, 2, 8, 16, 2), (4, 5, 2, 16, 24, 2)
-        model = models.EfficientNet([models.efficientnet.MBConvConfig(*s) for s in stages], 0.2, num_classes=4)
+        model = models.EfficientNet(
+            [models.efficientnet.MBConvConfig(*s) for s in stages], 0.2, num_classes=4
+        )
     else:
         model = models.resnet18(num_classes=4) if name == "ResNet-18" else models.MobileNetV2(4, 0.5)
     return model, torch.randn(4, 3, 32, 32)

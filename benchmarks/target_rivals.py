@@ -8,15 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from benchmarks.target_tasks import Level, Task
+from benchmarks.target_tasks import Level, Task, weights_of
 
 Step = Callable[[], None]
 WARM_UP, PRUNE_EVERY = 50, 20
-
-
-def weights_of(model: nn.Module, task: Task) -> list[Tensor]:
-    layers = (module for name, module in model.named_modules() if name not in task.exclude)
-    return [layer.weight for layer in layers if isinstance(layer, nn.Linear | nn.Conv2d)]
 
 
 def groups_of(model: nn.Module, task: Task, decay: float) -> list[dict]:

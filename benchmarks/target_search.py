@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from benchmarks.target_rivals import Step, dense, gradual_pruning, weights_of
+from benchmarks.target_rivals import Step, dense, gradual_pruning
 from benchmarks.target_tasks import TASKS, Level
 
 Settings = dict[str, Any]
@@ -29,10 +29,8 @@ def train(
             return -TASKS[task].sign * math.inf
         loss.backward()
         step()
-    weights = torch.cat([weight.flatten() for weight in weights_of(problem.model, TASKS[task])])
-    zeros, asked = int((weights == 0).sum()), (0.5 if level == "2:4" else level) * len(weights)
-    if zeros < asked - 1:
-        raise RuntimeError(f"{build.__name__} ended with {zeros} zeros, and not {asked:.0f}")
+    if fault := TASKS[task].shortfall(problem.model, TASKS[task], level):
+        raise RuntimeError(f"{build.__name__} ended with {fault}")
     return problem.score()
 
 

@@ -20,7 +20,7 @@ import torch_splitting as ts
 from benchmarks import target_rivals as rivals
 from benchmarks.target_rivals import Step
 from benchmarks.target_search import Settings, merit_of, rival, score, search
-from benchmarks.target_tasks import TASKS, Level, Task
+from benchmarks.target_tasks import TASKS, WEIGHT_TASKS, Level, Task
 from benchmarks.timing import markdown_table
 from examples import fashion_data
 
@@ -99,7 +99,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("text", type=Path, help="the text file of the transformer")
     fashion_data.add_data_argument(parser)
-    parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
+    parser.add_argument("--tasks", nargs="+", choices=WEIGHT_TASKS, default=WEIGHT_TASKS)
     parser.add_argument("--cache", type=Path, default=Path("runs", "target_sparsity.jsonl"))
     parser.add_argument("--processes", type=int, default=torch.get_num_threads())
     args = parser.parse_args()

@@ -1,8 +1,8 @@
-"""The three tasks of benchmarks.target_sparsity."""
+"""The tasks of benchmarks.target_sparsity and benchmarks.channel_accuracy."""
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from examples import characters, fashion_data
+from torch_splitting import sparsity_report
 
 Level = float | str  # a share of zeros, "2:4", or 0 for dense
 
@@ -24,6 +25,24 @@ class Problem:
     score: Callable[[], float]
 
 
+def weights_of(model: nn.Module, task: "Task") -> list[Tensor]:
+    layers = (module for name, module in model.named_modules() if name not in task.exclude)
+    return [layer.weight for layer in layers if isinstance(layer, nn.Linear | nn.Conv2d)]
+
+
+def missing_zeros(model: nn.Module, task: "Task", level: Level) -> str | None:
+    weights = torch.cat([weight.flatten() for weight in weights_of(model, task)])
+    zeros, asked = int((weights == 0).sum()), (0.5 if level == "2:4" else level) * len(weights)
+    return f"{zeros} zeros, and not {asked:.0f}" if zeros < asked - 1 else None
+
+
+def extra_work(model: nn.Module, task: "Task", level: Level) -> str | None:
+    """Compare the multiply-adds that remain with those of the narrow network."""
+    totals = [sparsity_report(m, torch.zeros(1, 1, 28, 28)).total for m in (model, cnn(1 - level))]
+    found, asked = (total.remaining_multiply_adds for total in totals)
+    return f"{found} multiply-adds, and not {asked}" if found > asked else None
+
+
 @dataclass(frozen=True)
 class Task:
     """A problem, its length and its levels, and the step and the decay at which a search starts."""
@@ -34,6 +53,7 @@ class Task:
     starts: dict[str, dict[str, float]]
     sign: int = 1  # -1 if a lower score is better
     exclude: tuple[str, ...] = ()
+    shortfall: Callable[[nn.Module, "Task", Level], str | None] = missing_zeros
 
 
 class Residual(nn.Module):
@@ -55,10 +75,11 @@ def normalised(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> tup
     return nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False), nn.BatchNorm2d(outputs)
 
 
-def cnn() -> nn.Module:
-    stem = *normalised(1, 16, 3, 2), nn.ReLU()
-    head = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10)
-    model = nn.Sequential(*stem, Residual(16, 16), Residual(16, 32), Residual(32, 64), *head)
+def cnn(share: float = 1) -> nn.Module:
+    a, b, c = (round(share * width) for width in (16, 32, 64))
+    stem = *normalised(1, a, 3, 2), nn.ReLU()
+    head = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(c, 10)
+    model = nn.Sequential(*stem, Residual(a, a), Residual(a, b), Residual(b, c), *head)
     return model.to(memory_format=torch.channels_last)
 
 
@@ -105,3 +126,5 @@ TASKS = {
         functools.partial(classify, fashion_data.mlp, 128), 4690, (0.99,), starts((0.004, 0.1), (0.05, 1e-4))
     ),
 }
+WEIGHT_TASKS = list(TASKS)
+TASKS["channels"] = replace(TASKS["CNN"], levels=(0.5, 0.75), shortfall=extra_work)

@@ -1,4 +1,4 @@
-"""Trains a sparse logistic model and a sparse network on scikit-learn's digits: python -m examples.demo."""
+"""Trains sparse models on scikit-learn's digits, and shows what their zeros save: python -m examples.demo."""
 
 import argparse
 import time
@@ -11,7 +11,9 @@ from torch.utils.data import DataLoader, TensorDataset
 from tqdm import trange
 
 import torch_splitting as ts
+from examples import payoff
 from examples.fashion_data import accuracy
+from torch_splitting import compress
 
 
 def digits() -> tuple[TensorDataset, TensorDataset]:
@@ -32,7 +34,7 @@ def train(
         ts.MomentumScheduler(optimizer),
     ]
     with ts.Monitor(optimizer, args.log_dir / name, model=model, every=20, histograms=True) as monitor:
-        for _ in (progress := trange(args.epochs, desc=f"{name:8}", unit="epoch")):
+        for _ in (progress := trange(args.epochs, desc=f"{name:8}", unit="epoch", disable=None)):
             total = 0.0
             for inputs, targets in loader:
                 optimizer.zero_grad()
@@ -49,6 +51,37 @@ def train(
     return f"{name:8}  test accuracy {accuracy(model, data[1]):.1%}  {sparsity}"
 
 
+def train_wide(name: str, data: TensorDataset, epochs: int, sparsity: float, pattern: str) -> nn.Module:
+    layers = nn.Linear(64, 512), nn.ReLU(), nn.Linear(512, 512), nn.ReLU(), nn.Linear(512, 10)
+    model, loader = nn.Sequential(*layers), DataLoader(data, batch_size=64, shuffle=True)
+    steps, example = epochs * len(loader), data.tensors[0][:1]
+    optimizer = ts.sparse_optimizer(model, sparsity, steps, pattern=pattern, example_input=example)
+    for _ in trange(epochs, desc=f"{name:8}", unit="epoch", disable=None):
+        for inputs, targets in loader:
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(inputs), targets).backward()
+            optimizer.step()
+    return model
+
+
+def pay_off(data: tuple[TensorDataset, ...], epochs: int) -> str:
+    """Train one wide network dense, with scattered zeros and with dead channels, and compress the last two."""
+    batch = data[1].tensors[0][:256]
+    models = {
+        "dense": train_wide("dense", data[0], epochs, 0, "weights"),
+        "90% of the weights, to_sparse": compress.to_sparse(
+            train_wide("weights", data[0], epochs, 0.9, "weights"), batch, verbose=False
+        ),
+        "75% of the channels, shrink": compress.shrink(
+            train_wide("channels", data[0], epochs, 0.75, "channels"), batch
+        ),
+    }
+    table = payoff.table(
+        models, lambda model: model(batch), "test accuracy", lambda m: f"{accuracy(m, data[1]):.1%}"
+    )
+    return f"The pay-off for a 64-512-512-10 network, on batches of {len(batch)}:\n{table}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--epochs", type=int, default=40)
@@ -61,10 +94,12 @@ def main() -> None:
         train("logistic", nn.Linear(64, 10), ts.L1L2(l1=2e-3, l2=1e-5), data, args),
         train("network", network, ts.L1L2(l1=5e-4, l2=1e-5), data, args),
     ]
+    gains = pay_off(data, (args.epochs + 1) // 2)
     reason = ts.backends()["cpu"]
     print("", *results, sep="\n")
     print("back end:", "fused C++ kernels" if reason is None else f"plain torch, because {reason}")
     print(f"TensorBoard logs: {args.log_dir}")
+    print("", gains, sep="\n")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from examples import fashion_data
-from torch_splitting import SDR, GroupTopK, SparsityScheduler, channel_groups, sparsity_report
+from torch_splitting import GroupTopK, compress, sparse_optimizer, sparsity_report
 
 BATCH_SIZE = 128
 WIDTHS = (16, 32, 64)
@@ -36,11 +36,9 @@ def vgg(widths: Sequence[int]) -> nn.Sequential:
 def train(model: nn.Module, data: TensorDataset, sparsity: float, epochs: int) -> None:
     """Train from dense to `sparsity` of the channels dead in every convolution."""
     steps = epochs * math.ceil(len(data) / BATCH_SIZE)
-    optimizer = SDR(channel_groups(model, GroupTopK(sparsity=sparsity)), gamma=0.2, weight_decay=5e-4)
-    schedulers = [
-        torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps),
-        SparsityScheduler(optimizer, total_steps=math.ceil(steps / 2)),
-    ]
+    optimizer = sparse_optimizer(
+        model, sparsity, steps, pattern="channels", example_input=data.tensors[0][:1]
+    )
     for epoch in range(1, epochs + 1):
         total = 0.0
         for batch in torch.randperm(len(data)).split(BATCH_SIZE):
@@ -49,28 +47,9 @@ def train(model: nn.Module, data: TensorDataset, sparsity: float, epochs: int) -
             loss = nn.functional.cross_entropy(model(inputs), targets)
             loss.backward()
             optimizer.step()
-            for scheduler in schedulers:
-                scheduler.step()
             total += loss.item() * len(batch)
         live = sparsity_report(model).total.live_channels
         print(f"epoch {epoch}: loss {total / len(data):.4f}, {live} live channels", flush=True)
-
-
-def without_dead_channels(model: nn.Sequential) -> nn.Sequential:
-    """Return a narrower `vgg` that computes the same function."""
-    live = [module.weight.flatten(1).any(1) for module in model if isinstance(module, nn.Conv2d)]
-    narrow = vgg([int(mask.sum()) for mask in live])
-    masks, outputs = iter(live), torch.tensor([True])
-    for source, target in zip(model, narrow, strict=True):
-        state = source.state_dict()
-        if isinstance(source, nn.Linear):
-            state["weight"] = state["weight"].unflatten(1, (len(outputs), -1))[:, outputs].flatten(1)
-        else:
-            if isinstance(source, nn.Conv2d):
-                state["weight"], outputs = state["weight"][:, outputs], next(masks)
-            state.update({name: value[outputs] for name, value in state.items() if value.dim()})
-        target.load_state_dict(state)
-    return narrow
 
 
 def main() -> None:
@@ -94,8 +73,9 @@ def main() -> None:
     training, test = fashion_data.load(args.data)
     model = vgg(args.widths)
     train(model, training, args.sparsity, args.epochs)
-    print(sparsity_report(model, test.tensors[0][:1]))
-    for name, network in (("as trained", model), ("dead channels cut out", without_dead_channels(model))):
+    print(sparsity_report(model, example := test.tensors[0][:1]))
+    small = compress.shrink(model, example)
+    for name, network in (("as trained", model), ("dead channels cut out", small)):
         size = sum(x.numel() for x in network.parameters())
         print(f"{name}: {size:,} parameters, test accuracy {fashion_data.accuracy(network, test):.2%}")
 

@@ -45,8 +45,8 @@ print(ts.solvers.admm.__name__, ts.linear.SparseLogisticRegression.__name__, has
 
 def test_without_the_extension_it_says_why_and_imports_no_extra():
     code = """
-import sys, torch, torch_splitting as ts, torch_splitting.solvers
-extras = {"sklearn", "scipy", "tensorboard", "torchvision", "matplotlib"}
+import sys, torch, torch_splitting as ts, torch_splitting.solvers, torch_splitting.compress
+extras = {"safetensors", "sklearn", "scipy", "tensorboard", "torchvision", "matplotlib"}
 print(ts.backends()["cpu"], extras & set(sys.modules))
 ts.SDR([torch.ones(1)], fused=True)
 """
@@ -62,10 +62,13 @@ ts.SDR([torch.ones(1)], fused=True)
     assert f"fused=True cannot be met: {_native.DISABLE}=1 is set" in run.stderr
 
 
-def test_the_demo_trains_two_sparse_models(monkeypatch, capsys, tmp_path):
+def test_the_demo_trains_sparse_models_and_shows_the_pay_off(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(sys, "argv", ["demo", "--epochs=15", f"--log-dir={tmp_path}"])
     demo.main()
-    found = re.findall(r"accuracy (\S+)%  sparsity (\S+)%", capsys.readouterr().out)
+    found = re.findall(r"accuracy (\S+)%  sparsity (\S+)%", (shown := capsys.readouterr()).out)
+    gains = re.findall(r"(\S+)% +\S+ kB \((\S+)× smaller\) +\S+ ms", shown.out)
+    assert [(float(accuracy) > 92, float(factor) > 6) for accuracy, factor in gains] == [(True, True)] * 2
+    assert shown.err == ""  # no progress bars, as this is no terminal
     assert len(found) == 2
     assert all(float(accuracy) > 92 and float(sparsity) > 30 for accuracy, sparsity in found)
     assert "overview/sparsity" in scalars(tmp_path / "network")

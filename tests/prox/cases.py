@@ -156,4 +156,14 @@ CASES = [
         lambda z: 0.6 * l1(z + 0.75) + 0.5 * cp.sum_squares(z - 0.25) + 0.2 * cp.sum_squares(z),
     ),
     Case(ts.Tied(ts.GroupLasso(1.5)), lambda z: 1.5 * slices(z)),
+    Case(
+        ts.Coupled(ts.L1(1.5), [torch.tensor([1, -1, 0, 1])], [1], [1, 1]),
+        lambda z: 1.5 * (cp.norm(z[:, [0, 3]], "fro") + cp.norm(z[:, 2])),
+        any_shape=False,
+    ),
+    Case(
+        ts.Coupled(ts.GroupTopK(1), [torch.tensor([0, 1, 2, 0])], [1], [3]),
+        distance=over_supports(lambda p: p[:, :, [0, 3]].any((1, 2)) * 1 + p[:, :, 1:3].any(1).sum(1) <= 1),
+        any_shape=False,
+    ),
 ]

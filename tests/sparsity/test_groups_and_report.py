@@ -59,7 +59,9 @@ def test_only_weights_are_regularised():
 
 def test_channels_are_tied_by_the_flow_of_data():
     model = Residual()
-    assert names(model, ts.channel_groups(model, ts.GroupLasso(1), exclude="stem")) == [
+    with pytest.warns(UserWarning, match="zero channels of second .* example_input"):
+        groups = ts.channel_groups(model, ts.GroupLasso(1), exclude="stem")
+    assert names(model, groups) == [
         "first.weight first.bias first_norm.weight first_norm.bias",
         "second.weight second.bias second_norm.weight second_norm.bias",
         "stem.weight head.weight",
@@ -115,11 +117,11 @@ def test_a_channel_that_a_bias_or_a_skip_refills_is_not_dead():
 
     model.first_norm.bias.data.fill_(0.5)
     kill(0, model.first)
-    assert remaining() == [3 * 4 * 25, 4 * 4 * 25, 12]
+    assert remaining() == [4 * 4 * 25, 4 * 4 * 25, 12]
     kill(0, model.first_norm)
     assert remaining() == [3 * 4 * 25, 4 * 3 * 25, 12]
     kill(1, model.second, model.second_norm)
-    assert remaining() == [3 * 4 * 25, 3 * 3 * 25, 12]
+    assert remaining() == [3 * 4 * 25, 4 * 3 * 25, 12]
     kill(1, model.stem)
     assert remaining() == [3 * 3 * 25, 3 * 3 * 25, 9]
 
@@ -163,7 +165,7 @@ def images():
 def test_dead_channels_can_be_cut_out_and_the_report_says_what_remains(images):
     model, x = filter_sparsity.vgg([4, 8, 8]), images.tensors[0][:8]
     filter_sparsity.train(model, images, sparsity=0.75, epochs=3)
-    narrow = filter_sparsity.without_dead_channels(model)
+    narrow = ts.compress.shrink(model, x)
     assert [narrow[index].out_channels for index in (0, 4, 8)] == [1, 2, 2]
     total = ts.sparsity_report(model, x).total
     assert total.remaining == sum(x.numel() for x in narrow.parameters())

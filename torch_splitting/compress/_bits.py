@@ -14,7 +14,7 @@ def packed(mask: Tensor) -> Tensor:
 
 def unpacked(data: Tensor, count: int) -> Tensor:
     """Return the first `count` booleans of some bytes."""
-    return (data[:, None] >> _places(data)).bitwise_and_(1).view(torch.bool).flatten()[:count]
+    return (data[:, None] >> _places(data)).bitwise_and_(1).bool().flatten()[:count]
 
 
 def as_integers(x: Tensor) -> Tensor:

@@ -101,13 +101,20 @@ class Reader:
         if _MARK not in metadata:
             raise ValueError("was not written by compress.save")
         if metadata[_MARK] != str(FORMAT_VERSION):
-            raise ValueError(f"has format version {metadata[_MARK][:20]}, and this torch_splitting reads {FORMAT_VERSION}")
+            raise ValueError(
+                f"has format version {metadata[_MARK][:20]}, and this torch_splitting reads {FORMAT_VERSION}"
+            )
         text = metadata.get("model", "")
         try:
-            self.description = json.loads(text) if metadata.get("checksum") == str(zlib.crc32(text.encode())) else None
+            self.description = (
+                json.loads(text) if metadata.get("checksum") == str(zlib.crc32(text.encode())) else None
+            )
         except (ValueError, RecursionError):
             self.description = None
-        if not isinstance(self.description, dict) or {k: type(v) for k, v in self.description.items()} != _KINDS:
+        if (
+            not isinstance(self.description, dict)
+            or {k: type(v) for k, v in self.description.items()} != _KINDS
+        ):
             raise ValueError("is corrupt: its description of the model is damaged")
         self._shapes = {key: self._file.get_slice(key).get_shape() for key in self._file.keys()}  # noqa: SIM118
 
@@ -116,7 +123,9 @@ class Reader:
         entry, count = self.description["tensors"][name], math.prod(shape)
         if not isinstance(entry, dict) or entry.get("shape") != shape:
             found = entry.get("shape") if isinstance(entry, dict) else None
-            raise ValueError(f"does not fit the model: {name} has shape {found!r:.60} there, and {shape} in the model")
+            raise ValueError(
+                f"does not fit the model: {name} has shape {found!r:.60} there, and {shape} in the model"
+            )
         masked = [key for part in ("mask", "values", "signs") if (key := f"{name}:{part}") in self._shapes]
         keys = [name] if name in self._shapes else masked
         try:
@@ -140,7 +149,9 @@ def _decoded(count: int, mask: Tensor, values: Tensor, signs: Tensor | None = No
     if values.shape != (int(mask.count_nonzero()),):
         raise ValueError("its mask and its values differ in number")
     if signs is not None:
-        flat.masked_fill_(torch.zeros_like(mask).masked_scatter_(~mask, bits(signs, count - len(values))), -0.0)
+        flat.masked_fill_(
+            torch.zeros_like(mask).masked_scatter_(~mask, bits(signs, count - len(values))), -0.0
+        )
     _bits.as_integers(flat).masked_scatter_(mask, _bits.as_integers(values))
     return flat
 
@@ -149,5 +160,7 @@ def _safetensors() -> ModuleType:
     try:
         import safetensors.torch
     except ImportError as error:
-        raise ImportError('save and load need safetensors: install the extra, as in pip install ".[compress]"') from error
+        raise ImportError(
+            'save and load need safetensors: install the extra, as in pip install ".[compress]"'
+        ) from error
     return safetensors

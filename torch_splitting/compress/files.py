@@ -97,7 +97,9 @@ def _reshaped(model: nn.Module, description: dict[str, Any]) -> nn.Module:
     for name, changes in description["resized"].items():
         module = _at(modules, name)
         sizes = cutting.sizes(module)
-        if not (isinstance(changes, dict) and all(isinstance(c, list) and len(c) == 2 for c in changes.values())):
+        if not (
+            isinstance(changes, dict) and all(isinstance(c, list) and len(c) == 2 for c in changes.values())
+        ):
             raise ValueError(f"is corrupt: the sizes of {name} are damaged")
         for key, (first, now) in changes.items():
             if sizes.get(key, ...) != first or not _is_within(now, sizes[key]):
@@ -127,7 +129,10 @@ def _is_within(now: Any, first: Any) -> bool:
 def _read(reader: _format.Reader, model: nn.Module) -> dict[str, Tensor]:
     """Return the file's tensors, if they are those that the model has."""
     slots, entries = dict(_slots(model)), reader.description["tensors"]
-    for absent, where in (slots.keys() - entries.keys(), "the file"), (entries.keys() - slots.keys(), "the model"):
+    for absent, where in (
+        (slots.keys() - entries.keys(), "the file"),
+        (entries.keys() - slots.keys(), "the model"),
+    ):
         if absent:
             raise ValueError(f"does not fit the model: {where} lacks {names.listed(sorted(absent)):.300}")
     state: dict[str, Tensor] = {}
@@ -137,7 +142,9 @@ def _read(reader: _format.Reader, model: nn.Module) -> dict[str, Tensor]:
             raise ValueError(f"does not fit the model: {name} cannot be tied to {entry:.100}")
         new = state[name] = state[entry] if isinstance(entry, str) else reader.tensor(name, list(old.shape))
         if new.dtype != old.dtype and not (new.is_floating_point() and old.is_floating_point()):
-            raise ValueError(f"does not fit the model: {name} is {new.dtype} there, and {old.dtype} in the model")
+            raise ValueError(
+                f"does not fit the model: {name} is {new.dtype} there, and {old.dtype} in the model"
+            )
     return state
 
 

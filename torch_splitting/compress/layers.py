@@ -33,7 +33,11 @@ def why_not_sparse(module: Any) -> str | None:
     if not all(type(hook).__module__.startswith("torch.nn.utils") for hook in hooks):
         return "has hooks"
     weight = module.weight
-    return None if type(weight) in (Tensor, nn.Parameter) and weight.is_floating_point() else "has a weight of a special kind"
+    return (
+        None
+        if type(weight) in (Tensor, nn.Parameter) and weight.is_floating_point()
+        else "has a weight of a special kind"
+    )
 
 
 class SparseLinear(nn.Module):
@@ -67,7 +71,9 @@ class SparseLinear(nn.Module):
         self.weight_shape, self.input_dim = tuple(weight.shape), _layers.input_dims(dense)["weight"]
         self.in_features, self.out_features = weight.shape[self.input_dim], weight.shape[1 - self.input_dim]
         self.stride: tuple[int, ...] = getattr(dense, "stride", ())
-        self.register_buffer("bias", None if dense.bias is None else tensors.get("bias", dense.bias).detach().clone())
+        self.register_buffer(
+            "bias", None if dense.bias is None else tensors.get("bias", dense.bias).detach().clone()
+        )
         self.dense_sizes = cutting.sizes(dense)  # with the next, what a file of a shrunk model has to say
         vars(self).update({key: value for key, value in vars(dense).items() if key == cutting.BEFORE})
         self._store(weight)
@@ -104,7 +110,12 @@ class SparseLinear(nn.Module):
         x = x[(..., *(slice(None, None, step) for step in self.stride))]
         if x.stride(-1 - spatial) == 1:  # channels last
             return product(x.movedim(-1 - spatial, -1), False).movedim(-1, -1 - spatial)
-        y = product(x.reshape(math.prod(x.shape[: -1 - spatial]), x.shape[-1 - spatial], math.prod(x.shape[-spatial:])), True)
+        y = product(
+            x.reshape(
+                math.prod(x.shape[: -1 - spatial]), x.shape[-1 - spatial], math.prod(x.shape[-spatial:])
+            ),
+            True,
+        )
         return y.view(*x.shape[: -1 - spatial], self.out_features, *x.shape[-spatial:])
 
     def _product(self, x: Tensor, planar: bool) -> Tensor:
@@ -193,7 +204,9 @@ class _Weight(Tensor):
     layer: SparseLinear
 
     def __new__(cls, layer: SparseLinear) -> Self:
-        weight = Tensor._make_wrapper_subclass(cls, layer.weight_shape, dtype=layer.values.dtype, device=layer.values.device)
+        weight = Tensor._make_wrapper_subclass(
+            cls, layer.weight_shape, dtype=layer.values.dtype, device=layer.values.device
+        )
         weight.layer = layer
         return weight
 
@@ -208,6 +221,10 @@ class _Weight(Tensor):
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         if func._schema.is_mutable and isinstance(args[0], cls):
-            raise RuntimeError("the weight of a SparseLinear layer cannot be changed in place: use load_state_dict")
-        args, kwargs = mapped(lambda x: x.layer.dense_weight() if isinstance(x, cls) else x, (args, kwargs or {}))
+            raise RuntimeError(
+                "the weight of a SparseLinear layer cannot be changed in place: use load_state_dict"
+            )
+        args, kwargs = mapped(
+            lambda x: x.layer.dense_weight() if isinstance(x, cls) else x, (args, kwargs or {})
+        )
         return func(*args, **kwargs)

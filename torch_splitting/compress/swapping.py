@@ -56,7 +56,12 @@ class SwapReport:
 
     def __repr__(self) -> str:
         rows = [
-            [name, f"{sparsity:.1%}", f"{speedup:.1f}×" if speedup else "", f"dense: {why}" if why else "swapped"]
+            [
+                name,
+                f"{sparsity:.1%}",
+                f"{speedup:.1f}×" if speedup else "",
+                f"dense: {why}" if why else "swapped",
+            ]
             for name, (sparsity, speedup, why) in self.layers.items()
         ]
         return tables.markdown(["layer", "sparsity", "speed-up", "outcome"], rows)
@@ -95,17 +100,27 @@ def to_sparse(
     _layers.check_model(model)
     if min_sparsity is not None and layers is not None:
         raise ValueError("give min_sparsity or layers, and not both")
-    least = _LEAST_SPARSITY if min_sparsity is None else checks.fraction("min_sparsity", min_sparsity, closed=True)
+    least = (
+        _LEAST_SPARSITY
+        if min_sparsity is None
+        else checks.fraction("min_sparsity", min_sparsity, closed=True)
+    )
     wanted = None if layers is None else {layers} if isinstance(layers, str) else set(layers)
     fast = _copies.copied(model, lambda name, tensor: tensor.detach().clone()).eval()
     opened = _copies.copied(fast)
     opened = with_attention(opened, [name for name, m in opened.named_modules() if Attention.can_replace(m)])
     calls = _calls(opened, example_input)
-    owners = collections.Counter(id(x) for module in opened.modules() for x in module.parameters(recurse=False))
+    owners = collections.Counter(
+        id(x) for module in opened.modules() for x in module.parameters(recurse=False)
+    )
 
     def decided(name: str, module: Any) -> Swap:
         sparsity = 1 - int(module.weight.count_nonzero()) / max(module.weight.numel(), 1)
-        why = "shares its weight" if owners[id(module._parameters.get("weight"))] > 1 else why_not_sparse(module)
+        why = (
+            "shares its weight"
+            if owners[id(module._parameters.get("weight"))] > 1
+            else why_not_sparse(module)
+        )
         if why or wanted is not None:
             return Swap(sparsity, None, why or (None if name in (wanted or ()) else "was not asked for"))
         if sparsity < least or module not in calls:
@@ -115,12 +130,20 @@ def to_sparse(
         speedup = _speedup(module, SparseLinear(module), calls[module])
         return Swap(sparsity, speedup, None if speedup >= _LEAST_GAIN else "is no quicker when sparse")
 
-    report = SwapReport({name: decided(name, m) for name, m in opened.named_modules() if _layers.is_product(m)})
+    report = SwapReport(
+        {name: decided(name, m) for name, m in opened.named_modules() if _layers.is_product(m)}
+    )
     if missed := sorted((wanted or set()).difference(report.swapped)):
-        why = report.layers[missed[0]].kept_because if missed[0] in report.layers else "is no layer of the model"
+        why = (
+            report.layers[missed[0]].kept_because
+            if missed[0] in report.layers
+            else "is no layer of the model"
+        )
         raise ValueError(f"layers: {missed[0]!r} {why}")
     parents = {name.rpartition(".")[0] for name in report.swapped}
-    fast = with_attention(fast, [n for n, m in fast.named_modules() if n in parents and Attention.can_replace(m)])
+    fast = with_attention(
+        fast, [n for n, m in fast.named_modules() if n in parents and Attention.can_replace(m)]
+    )
     fast = with_sparse_layers(fast, report.swapped)
     if fault := cutting.difference(_copies.copied(model), _copies.copied(fast), {}, example_input):
         raise RuntimeError(f"the sparse layers would change the model: {fault}")
@@ -140,7 +163,9 @@ def with_attention(model: nn.Module, places: Iterable[str]) -> nn.Module:
 
 def with_sparse_layers(model: nn.Module, places: Iterable[str]) -> nn.Module:
     """Put a `SparseLinear` in the place of the layers of these names, and return the model."""
-    return _copies.replace(model, {module: SparseLinear(module) for module in map(model.get_submodule, places)})
+    return _copies.replace(
+        model, {module: SparseLinear(module) for module in map(model.get_submodule, places)}
+    )
 
 
 def _calls(model: nn.Module, example: Any) -> dict[nn.Module, list[Tensor]]:

@@ -6,6 +6,7 @@ group, tensor or parameter group, and `coarsened` says which. User code gets the
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torch_splitting._core.devices import moved

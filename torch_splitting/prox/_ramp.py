@@ -43,7 +43,9 @@ def ramped(prox: Any, xs: Sequence[Tensor], target: Target, progress: float) -> 
     if isinstance(prox, NMSparsity):
         return dataclasses.replace(prox, fade=None if progress == 1 else progress)
     if not isinstance(prox, Limit):
-        inner = ramped(prox.inner, prox.outline(xs) if isinstance(prox, Tied | Coupled) else xs, target, progress)
+        inner = ramped(
+            prox.inner, prox.outline(xs) if isinstance(prox, Tied | Coupled) else xs, target, progress
+        )
         return prox if inner is prox.inner else dataclasses.replace(prox, inner=inner)
     k, sparsity, start = (*target, 0.0)[:3]
     if sparsity is not None:

@@ -48,20 +48,26 @@ class Coupled(_Combinator):
     separable = elementwise = proportional = False
 
     def __post_init__(self) -> None:
-        assign(self, inner=as_prox(self.inner, "inner"), units=tuple(self.units))
-        for name, least in ("dims", 0), ("sizes", 1), ("multiples", 1):
-            if (numbers := getattr(self, name)) is not None:
-                assign(self, **{name: tuple(checks.integer(name, n, minimum=least) for n in numbers)})
+        assign(self, inner=as_prox(self.inner, "inner"))
+        for name, least in ("units", None), ("dims", 0), ("sizes", 1), ("multiples", 1):
+            if isinstance(items := getattr(self, name), list | tuple):
+                checked = (x if least is None else checks.integer(name, x, minimum=least) for x in items)
+                assign(self, **{name: tuple(checked)})
+            elif items is not None or name != "multiples":
+                raise TypeError(f"{name} must be a list, got {items!r}")
         if not all(isinstance(x, Tensor) and x.dtype == torch.int64 and x.dim() == 1 for x in self.units):
             raise TypeError("units must be vectors of int64")
         if len(self.dims) != len(self.units) or len(self.multiples or self.sizes) != len(self.sizes):
             raise ValueError("give one of dims for each of units, and one of multiples for each of sizes")
-        if self.units and not torch.equal((every := torch.cat(self.units)).clamp(-1, sum(self.sizes) - 1), every):
+        if self.units and not torch.equal(
+            (every := torch.cat(self.units)).clamp(-1, sum(self.sizes) - 1), every
+        ):
             raise ValueError(f"units must lie between -1 and {sum(self.sizes) - 1}")
         check_acts_on_norms(self.inner, rounded=self.multiples is not None)
 
     def check(self, x: Tensor) -> None:
-        pass
+        if len(self.units) == 1:
+            self.check_group([x])
 
     def check_group(self, xs: Sequence[Tensor]) -> None:
         lengths = [x.shape[dim] if dim < x.dim() else None for x, dim in zip(xs, self.dims, strict=False)]
@@ -86,7 +92,9 @@ class Coupled(_Combinator):
     def means(self, xs: Sequence[Tensor]) -> list[Tensor]:
         """Return the mean of some tensors over each unit, arranged as by `joined`."""
         sums = [widen(_slice_sums(x, dim)) for x, dim in zip(xs, self.dims, strict=True)]
-        counts = [torch.full_like(part, x.numel() / max(len(part), 1)) for part, x in zip(sums, xs, strict=True)]
+        counts = [
+            torch.full_like(part, x.numel() / max(len(part), 1)) for part, x in zip(sums, xs, strict=True)
+        ]
         return self._by_set(self._by_unit(sums) / self._by_unit(counts).clamp(min=1))
 
     def spread(self, columns: Sequence[Tensor], xs: Sequence[Tensor], other: float) -> list[Tensor]:
@@ -97,11 +105,17 @@ class Coupled(_Combinator):
             for x, units, dim in zip(xs, self.units, self.dims, strict=True)
         ]
 
-    def rescaled(self, xs: Sequence[Tensor], norms: Sequence[Tensor], wanted: Sequence[Tensor]) -> list[Tensor]:
+    def rescaled(
+        self, xs: Sequence[Tensor], norms: Sequence[Tensor], wanted: Sequence[Tensor]
+    ) -> list[Tensor]:
         """Return the tensors, with each unit scaled from the norm that it has to another."""
-        pairs = zip(norms, wanted, strict=True)
-        ratios = [torch.where(new == old, 1, new.clamp(min=0) / torch.where(old == 0, 1, old)) for old, new in pairs]
-        return [(x * ratio).add_(0.0) for x, ratio in zip(xs, self.spread(ratios, xs, 1), strict=True)]  # no −0
+        ratios = [  # a norm of 0 may hide elements whose squares underflow, and they go too
+            torch.where((new == old) & (old > 0), 1, new.clamp(min=0) / torch.where(old == 0, math.inf, old))
+            for old, new in zip(norms, wanted, strict=True)
+        ]
+        return [
+            (x * ratio).add_(0.0) for x, ratio in zip(xs, self.spread(ratios, xs, 1), strict=True)
+        ]  # no −0
 
     def _by_unit(self, parts: Sequence[Tensor]) -> Tensor:
         total = parts[0].new_zeros(sum(self.sizes) + 1)
@@ -147,7 +161,9 @@ def check_acts_on_norms(prox: Prox, *, rounded: bool) -> None:
         inner = inner.inner
     on_rows = isinstance(inner, GroupLasso | GroupTopK) and inner.dim == 0
     if not (on_rows or isinstance(inner, TopK) or (inner.separable and not inner.indicator)):
-        raise ValueError(f"coupled channels take GroupTopK, GroupLasso or an element-wise penalty, got {prox!r}")
+        raise ValueError(
+            f"coupled channels take GroupTopK, GroupLasso or an element-wise penalty, got {prox!r}"
+        )
 
 
 def _slice_sums(x: Tensor, dim: int) -> Tensor:

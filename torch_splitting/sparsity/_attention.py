@@ -29,7 +29,9 @@ class Attention(nn.Module):
     def __init__(self, source: nn.MultiheadAttention) -> None:
         super().__init__()
         if not self.can_replace(source):
-            raise ValueError("source must be a plain nn.MultiheadAttention, without add_bias_kv or add_zero_attn")
+            raise ValueError(
+                "source must be a plain nn.MultiheadAttention, without add_bias_kv or add_zero_attn"
+            )
         packed = source.in_proj_weight
         weights = [getattr(source, f"{x}_proj_weight") for x in "qkv"] if packed is None else _thirds(packed)
         biases = [None] * 3 if source.in_proj_bias is None else _thirds(source.in_proj_bias)
@@ -42,7 +44,9 @@ class Attention(nn.Module):
     @staticmethod
     def can_replace(module: Any) -> bool:
         """Whether a module is torch's attention, with nothing that this one lacks."""
-        if type(module).forward is not nn.MultiheadAttention.forward or not isinstance(module, nn.MultiheadAttention):
+        if type(module).forward is not nn.MultiheadAttention.forward or not isinstance(
+            module, nn.MultiheadAttention
+        ):
             return False
         names = {name.removeprefix("out_proj.") for name, _ in module.named_parameters()}
         return not module.add_zero_attn and all(name.endswith(("weight", "bias")) for name in names)
@@ -101,4 +105,8 @@ def _linear(weight: nn.Parameter, bias: Any) -> nn.Linear:
 
 
 def _additive(mask: Tensor, like: Tensor) -> Tensor:
-    return mask if mask.is_floating_point() else torch.zeros_like(mask, dtype=like.dtype).masked_fill(mask, -math.inf)
+    return (
+        mask
+        if mask.is_floating_point()
+        else torch.zeros_like(mask, dtype=like.dtype).masked_fill(mask, -math.inf)
+    )

@@ -43,7 +43,12 @@ def hidden_layers(model: nn.Module) -> list[Hidden]:
             exposed.update(node.all_input_nodes)
         joins = getattr(node.target, "__name__", node.target) in _JOINING and module is None
         passes_on = not mixes and not spoiling.isdisjoint(node.users)
-        if joins or passes_on or isinstance(module, _REFILLING) or (mixes and getattr(module, "groups", 1) > 1):
+        if (
+            joins
+            or passes_on
+            or isinstance(module, _REFILLING)
+            or (mixes and getattr(module, "groups", 1) > 1)
+        ):
             spoiling.add(node)
     layers = []
     for node, module in modules.items():

@@ -46,7 +46,9 @@ def copied(model: nn.Module, value_of: Callable[[str, Tensor], Tensor] = shared)
     The copy of a distributed model is an ordinary one. Shards are gathered on the CPU, by every rank at once.
     """
     memo: dict[int, Any] = {}
-    sharded = any(map(shards.is_sharded, model.parameters())) or any(map(_is_fsdp, map(type, model.modules())))
+    sharded = any(map(shards.is_sharded, model.parameters())) or any(
+        map(_is_fsdp, map(type, model.modules()))
+    )
     for name, tensor in tensors_of(model).items():
         source = shards.whole(tensor).cpu() if sharded else tensor
         if isinstance(tensor, nn.Parameter):
@@ -56,7 +58,9 @@ def copied(model: nn.Module, value_of: Callable[[str, Tensor], Tensor] = shared)
             memo[id(tensor)] = value_of(name, source)
     for module in reversed(list(model.modules())):
         for value in vars(module).values():
-            if isinstance(value, Tensor) and not value.is_leaf:  # as pruning hooks leave, and deepcopy refuses
+            if (
+                isinstance(value, Tensor) and not value.is_leaf
+            ):  # as pruning hooks leave, and deepcopy refuses
                 memo[id(value)] = value.detach().clone()
         for hooks in (module._forward_pre_hooks, module._forward_hooks) if sharded else ():
             own = {key: hook for key, hook in hooks.items() if not _is_distributed(hook)}
@@ -64,7 +68,9 @@ def copied(model: nn.Module, value_of: Callable[[str, Tensor], Tensor] = shared)
         if isinstance(module, nn.parallel.DistributedDataParallel):
             memo[id(module)] = _Unwrapped(copy.deepcopy(module.module, memo))
         elif _is_fsdp(type(module)):
-            plain = memo[id(module)] = object.__new__(next(c for c in type(module).__mro__ if not _is_fsdp(c)))
+            plain = memo[id(module)] = object.__new__(
+                next(c for c in type(module).__mro__ if not _is_fsdp(c))
+            )
             state = {key: value for key, value in vars(module).items() if "composable_api" not in key}
             vars(plain).update(copy.deepcopy(state, memo))
     return copy.deepcopy(model, memo)
@@ -109,7 +115,9 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 def run(model: nn.Module, example: Any) -> Any:
     """Call a model on a copy of an example, and put the random generators back."""
     on_cpu = all(x.is_cpu for x in model.parameters())
-    args, kwargs = mapped(lambda x: x.detach().to("cpu" if on_cpu else x.device, copy=True), as_arguments(example))
+    args, kwargs = mapped(
+        lambda x: x.detach().to("cpu" if on_cpu else x.device, copy=True), as_arguments(example)
+    )
     rewind = rewinder(model.parameters())
     compiled = any(hasattr(module, "_orig_mod") or module._compiled_call_impl for module in model.modules())
     try:

@@ -38,7 +38,9 @@ class Layer:
         if "weight" in tensors and (_layers.is_product(module) or isinstance(module, _layers.CHANNEL_NORMS)):
             weight, groups = self.nonzero["weight"], getattr(module, "groups", 1)
             taps = math.prod(weight.shape[2:])
-            by_group = weight.reshape(groups, len(weight) // groups, math.prod(weight.shape[1:2]), taps).any(3)
+            by_group = weight.reshape(groups, len(weight) // groups, math.prod(weight.shape[1:2]), taps).any(
+                3
+            )
             inputs = 1 if _layers.input_dims(module).get("weight") == 0 else 2
             self.live_outputs = by_group.any(inputs).flatten() | self.nonzero.get("bias", False)
 

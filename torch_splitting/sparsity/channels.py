@@ -87,7 +87,9 @@ def _coupled(model: nn.Module, prox: Prox, skipped: set[Tensor], example: Any, m
     }
     tied = [name for name in params if name in members]
     sizes = [len(each.units) for each in coupling.sets]
-    multiples = [multiple // math.gcd(multiple, each.width) for each in coupling.sets] if multiple > 1 else None
+    multiples = (
+        [multiple // math.gcd(multiple, each.width) for each in coupling.sets] if multiple > 1 else None
+    )
     slices, dims = zip(*map(members.__getitem__, tied), strict=True)
     return {"params": [params[name] for name in tied], "prox": Coupled(prox, slices, dims, sizes, multiples)}
 

@@ -71,7 +71,9 @@ def param_groups(
             raise ValueError(
                 "the model has no trainable linear, convolution or recurrent layer to regularise"
             )
-        return with_the_rest(model, [options | group for group in groups], _layers.undecayed(model).union(scales(model)))
+        return with_the_rest(
+            model, [options | group for group in groups], _layers.undecayed(model).union(scales(model))
+        )
     if not (matrices := _weights(model, skipped)):
         raise ValueError("the model has no trainable weight of two or more dimensions that is not excluded")
     _warn_of_harm(model, set(matrices), operator)

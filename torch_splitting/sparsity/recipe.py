@@ -88,7 +88,8 @@ def sparse_optimizer(
     else:
         prox = _operator(weights, pattern, sparsity, power)
         groups = param_groups(model, prox, exclude=exclude, select="layers")
-    lr = _defaults.step_size(weights, sparsity) if lr is None else checks.nonnegative("lr", lr)
+    zeros = 1 - (1 - sparsity) ** 2 if pattern == "channels" else sparsity  # a layer loses inputs too
+    lr = _defaults.step_size(weights, zeros) if lr is None else checks.nonnegative("lr", lr)
     if weight_decay is None:
         weight_decay = _defaults.weight_decay(lr, total_steps)
     for group in groups:

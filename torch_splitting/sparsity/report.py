@@ -75,7 +75,9 @@ class SparsityReport:
         rows = [_cells(layer)[:columns] for layer in (*self.layers.values(), self.total)]
         rows[-1][0] += " (partial)" if self.uncounted else ""
         note = f"\n\nThe multiply-adds leave out {names.listed(self.uncounted)}." if self.uncounted else ""
-        if self.whole and (self.total.live_channels < self.total.channels or self.total.remaining < self.total.parameters):
+        if self.whole and (
+            self.total.live_channels < self.total.channels or self.total.remaining < self.total.parameters
+        ):
             note += f"\n\nThese layers cannot lose channels.\n\n{explained(self.whole)}"
         return tables.markdown(header[:columns], rows) + note
 
@@ -178,7 +180,9 @@ def _cut(model: nn.Module, example_input: Any) -> tuple[dict[Axis, Tensor] | Non
     return coupling.layout.kept(coupling.removable()), coupling.whole
 
 
-def _figures(layer: Layer, left: dict[str, Tensor] | None, seen: set[Tensor], is_weight: Chooser) -> LayerReport:
+def _figures(
+    layer: Layer, left: dict[str, Tensor] | None, seen: set[Tensor], is_weight: Chooser
+) -> LayerReport:
     """Return a layer's figures. A shared parameter counts once: in the first layer, before it is `seen`.
 
     `left` holds the patterns that remain after the cut, if that is known.
@@ -192,7 +196,10 @@ def _figures(layer: Layer, left: dict[str, Tensor] | None, seen: set[Tensor], is
     work: list[int | None] = [None] * 3
     if left is not None and layer.uses:
         work = [
-            sum(uses * int(count(masks[key].chunk(parts)[part])) for (key, part, parts), uses in layer.uses.items())
+            sum(
+                uses * int(count(masks[key].chunk(parts)[part]))
+                for (key, part, parts), uses in layer.uses.items()
+            )
             for masks, count in ((layer.nonzero, Tensor.numel), (left, Tensor.numel), (left, Tensor.sum))
         ]
     own = {key: mask for key, mask in layer.nonzero.items() if layer.sources[key] not in seen}

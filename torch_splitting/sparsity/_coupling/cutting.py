@@ -139,7 +139,11 @@ def _numbers_of_heads(module: nn.Module, doomed: Tensor) -> dict[str, int]:
 
 
 def difference(
-    model: nn.Module, small: nn.Module, kept: Mapping[Axis, Tensor], example: Any, tolerance: float | None = None
+    model: nn.Module,
+    small: nn.Module,
+    kept: Mapping[Axis, Tensor],
+    example: Any,
+    tolerance: float | None = None,
 ) -> str | None:
     """Run a model and its cut copy. Say where the copy first fails or differs, or return None.
 

@@ -124,14 +124,25 @@ class Flow:
                 break
 
     def layer(
-        self, x: Tensor, weight: Tensor, bias: Any, result: Tensor, dim: int, *, input_dim: int, groups: int = 1
+        self,
+        x: Tensor,
+        weight: Tensor,
+        bias: Any,
+        result: Tensor,
+        dim: int,
+        *,
+        input_dim: int,
+        groups: int = 1,
     ) -> Tensor:
         """Return the marks of what a linear layer or a convolution makes. `dim` counts from the end."""
         if id(weight) not in self._names or weight.dim() < 2:
             for operand in tensors_in((x, weight, bias)):
                 self.ties.stop(self.value(operand).marks, f"feeds {self.where()}, whose weight is computed")
             return unmarked(result.shape).marks
-        inputs, outputs = self.channels(x, dim).reshape(groups, -1), self.produced(weight, 1 - input_dim, bias)
+        inputs, outputs = (
+            self.channels(x, dim).reshape(groups, -1),
+            self.produced(weight, 1 - input_dim, bias),
+        )
         by_group = outputs.reshape(groups, -1)
         if loses_whole_groups(groups, weight.shape[1]):
             self.ties.merged(torch.cat([inputs, by_group], dim=1), [1])
@@ -161,7 +172,9 @@ class Flow:
         self.live.append((marks >> 2)[(marks | columns) & IS == 0])
         if (refilled := marks[marks & COULD == 0]).any():
             units = self.ties.find(refilled >> 2)
-            notes = (n for n in reversed(self.ties.refills) if torch.isin(self.ties.find(n.numbers), units).any())
+            notes = (
+                n for n in reversed(self.ties.refills) if torch.isin(self.ties.find(n.numbers), units).any()
+            )
             cause = next((f", after {note.reason}" for note in notes), "")
             self.ties.stop(refilled, f"has dead channels that would not be zero at {self.where()}{cause}")
 

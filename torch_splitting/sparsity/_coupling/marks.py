@@ -129,7 +129,9 @@ class Ties:
         varying = {dim for each in marks for dim, size in enumerate(compact(each >> 2).shape) if size > 1}
         own, bits, fixed = [], [], set()
         for each, value in zip(marks, values, strict=True):
-            spanned = {dim + len(shape) - len(value.shape) for dim, size in enumerate(value.shape) if size > 1}
+            spanned = {
+                dim + len(shape) - len(value.shape) for dim, size in enumerate(value.shape) if size > 1
+            }
             if each.any() and varying <= spanned:
                 own.append(each)
                 bits.append(each & BOTH)

@@ -78,7 +78,9 @@ def _unrelated(flow: Flow, func: Any, given: dict[str, Any], result: Any) -> Non
     return None
 
 
-@_for("prelu_kernel hardswish hardsigmoid hardtanh leaky_relu elu mish gelu silu softplus softshrink threshold")
+@_for(
+    "prelu_kernel hardswish hardsigmoid hardtanh leaky_relu elu mish gelu silu softplus softshrink threshold"
+)
 @_for("masked_fill where relu6 add sub mul div")
 def _elementwise(flow: Flow, func: Any, given: dict[str, Any], result: Any) -> Tensor:
     operands = [x for x in tensors_in(given) if x.dim()]
@@ -105,7 +107,9 @@ def _keeps_zeros(func: Any, given: dict[str, Any]) -> bool:
         return torch.arange(2, device=x.device).bool() if x.dtype == torch.bool else x.new_zeros(2)
 
     try:
-        return not any(x.any() for x in tensors_in(func(**mapped(lambda x: probe(x) if x.dim() else x, given))))
+        return not any(
+            x.any() for x in tensors_in(func(**mapped(lambda x: probe(x) if x.dim() else x, given)))
+        )
     except RuntimeError:  # such as an integer division
         return False
 

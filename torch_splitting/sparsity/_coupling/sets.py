@@ -52,7 +52,9 @@ class Coupling:
         return marks
 
 
-def couple(model: nn.Module, example: Any, fixed: dict[str, str] | None = None, *, lazy: bool = False) -> Coupling:
+def couple(
+    model: nn.Module, example: Any, fixed: dict[str, str] | None = None, *, lazy: bool = False
+) -> Coupling:
     """Trace a model, and try a cut of each set, since its code may fix a width.
 
     Args:
@@ -72,10 +74,14 @@ def couple(model: nn.Module, example: Any, fixed: dict[str, str] | None = None, 
     roots = roots.clone()
 
     def marked(numbers: Sequence[Tensor]) -> Tensor:
-        return torch.zeros_like(roots, dtype=torch.bool).index_fill_(0, roots[torch.cat([roots[:0], *numbers])], True)
+        return torch.zeros_like(roots, dtype=torch.bool).index_fill_(
+            0, roots[torch.cat([roots[:0], *numbers])], True
+        )
 
     free = marked(flow.read) & ~marked([roots[:1], *(note.numbers for note in flow.ties.stops)])
-    parts = ({key: roots[numbers] for key, numbers in part.items()} for part in (flow.axes, flow.norms, flow.heads))
+    parts = (
+        {key: roots[numbers] for key, numbers in part.items()} for part in (flow.axes, flow.norms, flow.heads)
+    )
     layout = cutting.Layout(*parts)  # type: ignore[arg-type]
     coupling = Coupling(layout, flow.columns, _sets(layout, flow.rows, free), free & ~marked(flow.live), {})
     if not lazy or coupling.removable().any():
@@ -92,8 +98,12 @@ def explained(whole: dict[str, str]) -> str:
     layers: dict[str, list[str]] = {}
     for name, reason in whole.items():
         layers.setdefault(reason, []).append(name or "the model")
-    lines = [f"- {names.listed(each, 3)}: {'each' if each[1:] else 'it'} {why}." for why, each in layers.items()]
-    return "\n".join(lines[:_MOST_LINES] + [f"- And {len(lines) - _MOST_LINES} more."] * (len(lines) > _MOST_LINES))
+    lines = [
+        f"- {names.listed(each, 3)}: {'each' if each[1:] else 'it'} {why}." for why, each in layers.items()
+    ]
+    return "\n".join(
+        lines[:_MOST_LINES] + [f"- And {len(lines) - _MOST_LINES} more."] * (len(lines) > _MOST_LINES)
+    )
 
 
 def _sets(layout: cutting.Layout, rows: Collection[Axis], free: Tensor) -> list[Set]:
@@ -115,7 +125,9 @@ def _failing(model: nn.Module, example: Any, coupling: Coupling, sets: list[Set]
     if not sets or (fault := _trial(model, example, coupling, sets)) is None:
         return []
     if len(sets) == 1:
-        return [Note(sets[0].units, f"has a width that the model's code depends on: after a trial cut, {fault}")]
+        return [
+            Note(sets[0].units, f"has a width that the model's code depends on: after a trial cut, {fault}")
+        ]
     halves = sets[: len(sets) // 2], sets[len(sets) // 2 :]
     return [note for half in halves for note in _failing(model, example, coupling, half)]
 
@@ -145,7 +157,9 @@ def _whole(model: nn.Module, flow: Flow, roots: Tensor, cuttable: Tensor, ran: s
             stored = named.get(id(module._parameters.get(attribute)))
             rows = [roots[flow.axes[axis]] for axis in flow.rows if axis.tensor == stored]
             if not rows:
-                kind = "has a computed weight" if _layers.is_product(module) else "is of a kind that is not cut"
+                kind = (
+                    "has a computed weight" if _layers.is_product(module) else "is of a kind that is not cut"
+                )
                 reasons[name] = kind if name in ran else IDLE
             elif not cuttable[units := torch.cat(rows).unique()].any():
                 reasons[name] = _reason(flow, roots, units)

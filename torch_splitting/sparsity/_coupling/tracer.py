@@ -38,9 +38,14 @@ class _Tracer(TorchDispatchMode):
             flow.stop((args, kwargs), func)
         elif func._schema.is_mutable or not any(result is x for x in args):
             names = func._schema.arguments
-            given = {a.name: args[i] if i < len(args) else kwargs.get(a.name, a.default_value) for i, a in enumerate(names)}
+            given = {
+                a.name: args[i] if i < len(args) else kwargs.get(a.name, a.default_value)
+                for i, a in enumerate(names)
+            }
             marks = rule(flow, func, given, result)
-            for x, each in zip(tensors_in(result), [marks] if isinstance(marks, Tensor) else marks or (), strict=False):
+            for x, each in zip(
+                tensors_in(result), [marks] if isinstance(marks, Tensor) else marks or (), strict=False
+            ):
                 flow.mark(x, each)
         return result
 
