@@ -14,26 +14,31 @@ MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
 }
 
 
-def read(path: Path, encoding: str | None = None) -> tuple[Tensor, str]:
-    """Return a file's characters as indices into its alphabet, and that alphabet. Exit if it is no text."""
+def text(path: Path, encoding: str | None = None) -> str:
+    """Return the text of a file. Exit if it is no text."""
     try:
         with path.open("rb") as file:
             start = file.read(4)
         marked = next((name for marks, name in MARKS.items() if start.startswith(marks)), "utf-8-sig")
-        text = unicodedata.normalize("NFC", path.read_text(encoding or marked))
+        found = unicodedata.normalize("NFC", path.read_text(encoding or marked))
     except (OSError, LookupError) as error:
         raise SystemExit(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from error
     except UnicodeError as error:
         raise SystemExit(f"{path}: {error}. Name its encoding, as in --encoding cp1252") from error
-    if "\0" in text:
+    if "\0" in found:
         raise SystemExit(
             f"{path} holds NUL bytes. If it is text, name its encoding, as in --encoding utf-16-le"
         )
-    if len(text) < 40 * CONTEXT:
-        raise SystemExit(f"{path} has {len(text)} characters, and training needs at least {40 * CONTEXT}")
-    alphabet = "".join(sorted(set(text)))
+    return found
+
+
+def read(path: Path, encoding: str | None = None) -> tuple[Tensor, str]:
+    """Return a file's characters as indices into its alphabet, and that alphabet."""
+    if len(found := text(path, encoding)) < 40 * CONTEXT:
+        raise SystemExit(f"{path} has {len(found)} characters, and training needs at least {40 * CONTEXT}")
+    alphabet = "".join(sorted(set(found)))
     index = {character: i for i, character in enumerate(alphabet)}
-    return torch.tensor([index[character] for character in text]), alphabet
+    return torch.tensor([index[character] for character in found]), alphabet
 
 
 def windows(tokens: Tensor, stride: int = 1) -> Tensor:

@@ -258,6 +258,72 @@ class SparseMatrix:
         return y
 
 
+class LinearSolver:
+    """The solver of csrc/cpu/linear/solver.h. It takes addresses, so this checks the tensors and keeps them alive.
+
+    Args:
+        matrix: The values, the row indices and the column starts of a CSC matrix. Or a dense transpose alone.
+        targets: A number or a label for each row.
+        sample_weights: One above 0 for each row.
+        weights: Columns × outputs in float64, with any intercepts last. It is the start, and takes the results.
+        blocks: The starts and the members of the penalty's blocks, and their factors of l1 and of l2.
+        **flags: `squared`, `intercept` and `positive`.
+
+    Attributes:
+        norms: The weighted norm of each column, and that of a column of ones.
+    """
+
+    def __init__(
+        self,
+        matrix: Sequence[Tensor],
+        targets: Tensor,
+        sample_weights: Tensor,
+        weights: Tensor,
+        blocks: Sequence[Tensor],
+        **flags: bool,
+    ) -> None:
+        height, width, count = len(targets), len(weights) - flags["intercept"], len(blocks[2])
+        stored, outputs = matrix[0].numel() if matrix[1:] else height * width, weights.shape[1]
+        self.norms = torch.empty(width + 1, dtype=torch.float64, device="cpu")
+        given = *matrix, *[None] * (3 - len(matrix)), targets, sample_weights, *blocks, weights, self.norms
+        sizes = (
+            stored,
+            stored,
+            width + 1,
+            height,
+            height,
+            count + 1,
+            width * outputs,
+            count,
+            count,
+            weights.numel(),
+            width + 1,
+        )
+        dtypes = [{"f": torch.float64, "i": torch.int32, "l": torch.int64}[code] for code in "filffllffff"]
+        self._held = [
+            x if x is None else x.to("cpu", dtype).resolve_neg().contiguous()
+            for x, dtype in zip(given, dtypes, strict=True)
+        ]
+        if self._held[-2] is not weights or any(
+            x is not None and x.numel() != n for x, n in zip(self._held, sizes, strict=True)
+        ):
+            raise ValueError("the tensors of a linear problem do not fit together")
+        addresses = tuple(0 if x is None else x.data_ptr() for x in self._held)
+        switches = flags["squared"], flags["intercept"], flags["positive"], len(matrix) > 1
+        self._solver = _module().start_linear((height, width, outputs, count, stored), switches, addresses)
+
+    @staticmethod
+    def takes(rows: int) -> bool:
+        """Whether the extension is active, and can number so many rows."""
+        return rows < 2**31 and why_inactive("cpu") is None
+
+    def solve(
+        self, l1: float, l2: float, tol: float, most_steps: int, *, restart: bool = False
+    ) -> tuple[float, float, int]:
+        """Return the objective, the absolute gap and the steps taken. `restart` says that the weights were changed."""
+        return _module().solve_linear(self._solver, l1, l2, tol, most_steps, restart)
+
+
 def _floats(x: Tensor) -> Tensor:
     return x.detach().to("cpu", torch.float32).resolve_neg().contiguous()
 

@@ -191,6 +191,8 @@ PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernels_cpu", nullptr, -1, method
 PyMODINIT_FUNC PyInit__kernels_cpu() {
   splitting::find_exchange_api();
   PyObject* module = PyModule_Create(&splitting::module);
-  if (module && PyModule_AddFunctions(module, splitting::sparse_methods) != 0) Py_CLEAR(module);
+  for (PyMethodDef* more : {splitting::sparse_methods, splitting::linear_methods}) {
+    if (module && PyModule_AddFunctions(module, more) != 0) Py_CLEAR(module);
+  }
   return module;
 }

@@ -3,6 +3,7 @@
 
 #include <Python.h>
 
+#include <cstdint>
 #include <exception>
 
 namespace splitting {
@@ -10,6 +11,23 @@ namespace splitting {
 struct WithoutGil {
   PyThreadState* thread = PyEval_SaveThread();
   ~WithoutGil() { PyEval_RestoreThread(thread); }
+
+  // Runs Python's signal handlers. Returns whether one has raised, as that of Ctrl-C does.
+  bool has_signal() {
+    PyEval_RestoreThread(thread);
+    const bool raised = PyErr_Occurred() || PyErr_CheckSignals() != 0;
+    thread = PyEval_SaveThread();
+    return raised;
+  }
+};
+
+// What `data_ptr()` returns.
+struct Address {
+  unsigned long long number;
+  template <class T>
+  operator T*() const {
+    return reinterpret_cast<T*>(uintptr_t(number));
+  }
 };
 
 template <class F>
@@ -21,6 +39,6 @@ PyObject* guarded(F&& f) {
   }
 }
 
-extern PyMethodDef sparse_methods[];
+extern PyMethodDef sparse_methods[], linear_methods[];
 
 }  // namespace splitting

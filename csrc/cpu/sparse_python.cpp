@@ -14,29 +14,27 @@ constexpr const char* kCapsule = "torch_splitting.SparseMatrix";
 
 SparseMatrix* matrix_in(PyObject* capsule) { return static_cast<SparseMatrix*>(PyCapsule_GetPointer(capsule, kCapsule)); }
 
-float* floats_at(unsigned long long address) { return reinterpret_cast<float*>(uintptr_t(address)); }
-
 PyObject* pack(PyObject*, PyObject* args) {
-  unsigned long long dense;
+  Address dense;
   long long rows, columns;
-  if (!PyArg_ParseTuple(args, "KLL", &dense, &rows, &columns)) return nullptr;
+  if (!PyArg_ParseTuple(args, "KLL", &dense.number, &rows, &columns)) return nullptr;
   return guarded([&] {
-    auto matrix = std::make_unique<SparseMatrix>(floats_at(dense), rows, columns);
+    auto matrix = std::make_unique<SparseMatrix>(dense, rows, columns);
     return PyCapsule_New(matrix.release(), kCapsule, [](PyObject* capsule) { delete matrix_in(capsule); });
   });
 }
 
 PyObject* multiply(PyObject*, PyObject* args) {
   PyObject* capsule;
-  unsigned long long x, bias, y;
+  Address x, bias, y;
   long long images, samples;
   int planar, level;
-  if (!PyArg_ParseTuple(args, "OKKKLLpi", &capsule, &x, &bias, &y, &images, &samples, &planar, &level)) return nullptr;
+  if (!PyArg_ParseTuple(args, "OKKKLLpi", &capsule, &x.number, &bias.number, &y.number, &images, &samples, &planar, &level)) return nullptr;
   const SparseMatrix* matrix = matrix_in(capsule);
   return !matrix ? nullptr : guarded([&] {
     {
       const WithoutGil released;
-      matrix->multiply(floats_at(x), floats_at(bias), floats_at(y), images, samples, planar, level);
+      matrix->multiply(x, bias, y, images, samples, planar, level);
     }
     return Py_NewRef(Py_None);
   });

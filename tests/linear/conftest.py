@@ -1,8 +1,31 @@
 import pytest
 
+from torch_splitting.linear import _solve
 
-@pytest.fixture(params=[pytest.param("extension", marks=pytest.mark.extension), "plain"])
-def backend(request, monkeypatch):
-    if request.param == "plain":
-        monkeypatch.setattr("torch_splitting.linear._solve.kernels_for", lambda problem: None)
+
+@pytest.fixture
+def passes(monkeypatch):
+    """Stochastic passes go first wherever they can, as they do on large data."""
+
+    def can(problem):
+        return hasattr(problem.loss, "smoothness") and not (
+            problem.penalty.grouped or problem.penalty.positive
+        )
+
+    monkeypatch.setattr(_solve, "passes_pay", can)
+    monkeypatch.setattr(_solve, "PATIENCE", 40)
+
+
+@pytest.fixture
+def plain(monkeypatch):
+    for name in ("kernels_for", "compiled_for"):
+        monkeypatch.setattr(_solve, name, lambda *_: None)
+
+
+@pytest.fixture(
+    params=[*(pytest.param(name, marks=pytest.mark.extension) for name in ("compiled", "passes")), "plain"]
+)
+def backend(request):
+    if request.param != "compiled":
+        request.getfixturevalue(request.param)
     return request.param

@@ -235,7 +235,7 @@ def foreground():
 
 @pytest.mark.extension
 @pytest.mark.usefixtures("foreground")
-def test_ctrl_c_stops_the_passes_and_keeps_the_old_model(monkeypatch):
+def test_ctrl_c_stops_the_passes_and_keeps_the_old_model(monkeypatch, passes):
     model = fit(max_iter=10**6)
     monkeypatch.setattr("torch_splitting.linear._solve.FIRST_PASSES", 10**6)
     monkeypatch.setattr("torch_splitting.linear._solve.MOST_PASSES", 10**6)
@@ -248,7 +248,7 @@ def test_ctrl_c_stops_the_passes_and_keeps_the_old_model(monkeypatch):
 
 
 @pytest.mark.extension
-def test_splitting_a_pass_into_calls_changes_nothing(monkeypatch):
+def test_splitting_a_pass_into_calls_changes_nothing(monkeypatch, passes):
     whole = fit()
     monkeypatch.setattr(_saga, "UPDATES_PER_CALL", 500)
     assert_same(fit(), whole, atol=0)

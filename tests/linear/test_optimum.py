@@ -57,7 +57,7 @@ def test_defaults_reach_the_optimum_on_awkward_data(name, l2, layout, backend):
     assert model.gap_ <= 1e-6
     assert model.objective_ == pytest.approx(objective(model, X, y), rel=1e-8)
     assert -1e-4 < model.objective_ / awkward_optimum(name, l2) - 1 <= 1e-6  # CVXPY can be the less accurate
-    assert (model.n_passes_ > 0) == (backend == "extension")
+    assert (model.n_passes_ > 0) == (backend == "passes")
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -80,7 +80,7 @@ def test_gap_bounds_the_true_error_wherever_it_stops(l1, l2, fit_intercept, clas
 @pytest.mark.extension
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("classes", [2, 3])
-def test_stochastic_passes_alone_solve_an_ordinary_problem(classes, layout):
+def test_stochastic_passes_alone_solve_an_ordinary_problem(classes, layout, passes):
     X, y = problem(2000, 30, classes, density=0.2)
     counts = np.where(np.arange(2000) % 50, 1, 30)
     model = SparseLogisticRegression(3e-3, 3e-3, tol=1e-9).fit(layout(X), y, counts)
@@ -93,9 +93,8 @@ def test_stochastic_passes_alone_solve_an_ordinary_problem(classes, layout):
 
 
 @pytest.mark.parametrize("classes", [2, 3])
-def test_every_way_to_use_the_hessian_agrees(classes, monkeypatch):
+def test_every_way_to_use_the_hessian_agrees(classes, monkeypatch, plain):
     X, y = problem(400, 60, classes, density=0.04)
-    monkeypatch.setattr("torch_splitting.linear._solve.kernels_for", lambda problem: None)
     models = []
     for forming, dense in (np.inf, 0), (0, 0), (0, 1e30):
         monkeypatch.setattr(_hessian.Hessian, "cost_of_forming", lambda self, cost=forming: cost)

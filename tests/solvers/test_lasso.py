@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -111,12 +113,20 @@ def test_bad_arguments_are_named(arguments, message):
         lasso(**{"A": torch.eye(3), "b": torch.ones(3), "l1": 0.1, **arguments})
 
 
-@pytest.mark.parametrize(("share", "decomposes"), [(0.5, False), (1e-3, True)])
-def test_a_large_matrix_is_decomposed_only_if_the_problem_is_hard(share, decomposes, monkeypatch):
-    calls, eigh = [], torch.linalg.eigh
-    monkeypatch.setattr(torch.linalg, "eigh", lambda matrix: calls.append(1) or eigh(matrix))
+@pytest.mark.extension
+@pytest.mark.parametrize("share", [0.5, 1e-3])
+@pytest.mark.parametrize("form", [lambda A: A, torch.Tensor.to_sparse, scipy.sparse.csc_array, scipy.sparse.csr_matrix])
+def test_a_cpu_matrix_needs_only_the_working_set_solver(share, form, monkeypatch):
+    monkeypatch.setattr(sys.modules["torch_splitting.solvers.lasso"], "Problem", None)
     A = randn(200, 400)
     b = A[:, :10].sum(1) + randn(200)
     l1 = share * (A.T @ b).abs().max().item()
-    assert_optimal(A, b, l1, lasso(A, b, l1).x)
-    assert len(calls) == decomposes
+    assert_optimal(A, b, l1, lasso(form(A), b, l1).x)
+
+
+def test_a_csc_matrix_with_duplicates_is_summed_and_a_corrupt_one_is_refused():
+    A, b = scipy.sparse.csc_array(([1.0, 1, 3], [0, 0, 1], [0, 2, 3]), (2, 2)), np.array([4.0, 6])
+    np.testing.assert_allclose(lasso(A, b, 1.0).x, [7 / 4, 17 / 9])
+    A.indices[2] = 9
+    with pytest.raises(ValueError, match="index"):
+        lasso(A, b, 1.0)

@@ -32,3 +32,12 @@ def of(tensors: Iterable[Tensor], group: Mapping[str, Any]) -> str:
 def listed(names: Sequence[str], most: int = 5) -> str:
     """Join the first few names, and count the rest."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def explained(reasons: Mapping[str, str], most: int = 12) -> str:
+    """Return a line for each reason that some layers have, given in words that can follow "it"."""
+    layers: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        layers.setdefault(reason, []).append(name or "the model")
+    lines = [f"- {listed(each, 3)}: {'each' if each[1:] else 'it'} {why}." for why, each in layers.items()]
+    return "\n".join(lines[:most] + [f"- And {len(lines) - most} more."] * (len(lines) > most))

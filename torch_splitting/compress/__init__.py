@@ -2,8 +2,21 @@
 
 from torch_splitting.compress.files import load, save
 from torch_splitting.compress.layers import SparseLinear
+from torch_splitting.compress.pruning import PrunedLayer, PruneReport, prune
 from torch_splitting.compress.shrinking import shrink
 from torch_splitting.compress.swapping import Swap, SwapReport, to_sparse
 from torch_splitting.sparsity._attention import Attention
 
-__all__ = ["Attention", "SparseLinear", "Swap", "SwapReport", "load", "save", "shrink", "to_sparse"]
+__all__ = [
+    "Attention",
+    "PruneReport",
+    "PrunedLayer",
+    "SparseLinear",
+    "Swap",
+    "SwapReport",
+    "load",
+    "prune",
+    "save",
+    "shrink",
+    "to_sparse",
+]

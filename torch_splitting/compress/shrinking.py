@@ -8,7 +8,7 @@ from torch import nn
 from torch_splitting._core import checks, names
 from torch_splitting.sparsity import _copies, _layers
 from torch_splitting.sparsity._coupling import cutting
-from torch_splitting.sparsity._coupling.sets import IDLE, couple, explained
+from torch_splitting.sparsity._coupling.sets import IDLE, couple
 
 
 def shrink(model: nn.Module, example_input: Any, *, tolerance: float | None = None) -> nn.Module:
@@ -45,7 +45,7 @@ def shrink(model: nn.Module, example_input: Any, *, tolerance: float | None = No
         raise RuntimeError(f"cutting out the dead channels would change the model: {fault}")
     stuck = {name: why for name, why in coupling.whole.items() if _has_zero_rows(model.get_submodule(name))}
     if stuck:
-        warnings.warn(f"some layers keep channels that are zero.\n{explained(stuck)}", stacklevel=2)
+        warnings.warn(f"some layers keep channels that are zero.\n{names.explained(stuck)}", stacklevel=2)
     elif not kept:
         advice = 'train it with sparse_optimizer(pattern="channels"), or use to_sparse for scattered zeros'
         warnings.warn(f"the model has no dead channel that can be cut: {advice}", stacklevel=2)

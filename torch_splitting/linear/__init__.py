@@ -7,6 +7,16 @@ if find_spec("sklearn") is None:
         "torch_splitting.linear needs scikit-learn: pip install 'torch_splitting[linear]'", name="sklearn"
     )
 
+from torch_splitting.linear.cross_validation import SparseLinearRegressionCV, SparseLogisticRegressionCV
 from torch_splitting.linear.logistic import SparseLogisticRegression
+from torch_splitting.linear.plots import plot_path, plot_validation_curve
+from torch_splitting.linear.regression import SparseLinearRegression
 
-__all__ = ["SparseLogisticRegression"]
+__all__ = [
+    "SparseLinearRegression",
+    "SparseLinearRegressionCV",
+    "SparseLogisticRegression",
+    "SparseLogisticRegressionCV",
+    "plot_path",
+    "plot_validation_curve",
+]

@@ -32,66 +32,134 @@ def column_squares(matrix: Any, weights: ndarray) -> ndarray:
 
 def _near_means(sample: ndarray) -> ndarray:
     """Return the column means of some rows, in such a way that a constant column's is exact."""
-    first = sample[0].astype(np.float64)
-    return first + (sample - first).mean(axis=0)
+    means = sample.mean(axis=0, dtype=np.float64)
+    return np.where(np.abs(means - sample[0]) <= 1e-12 * np.abs(means), sample[0], means)
 
 
 class Design:
     """The matrix in float64, with the intercept as a last column of ones.
 
     A wide sparse matrix loses its empty columns. If there is an intercept to absorb the shift, every column
-    that is stored in full is centred. Neither changes the problem.
+    that is stored in full is centred. Neither changes the problem. Each layout is made when it is first needed.
 
     Args:
-        X: A dense array, or a CSR array without duplicates. It is never written to.
+        X: A dense array, or a CSR or CSC array without duplicates. It is never written to.
         intercept: Whether to add the column of ones.
+        weights: If given, each column is divided by its standard deviation under these weights of the rows.
+
+    Attributes:
+        kept: The columns of X that are not left out.
     """
 
-    def __init__(self, X: Any, intercept: bool) -> None:
+    def __init__(self, X: Any, intercept: bool, weights: ndarray | None = None) -> None:
         self.intercept = intercept
         self.is_sparse = sparse.issparse(X)
         self.rows, self.features = X.shape
-        self._kept: ndarray | slice = slice(None)
-        self._centre = np.zeros(0)
-        self._sample = slice(None, None, max(1, self.rows // 1000))
-        self.matrix: Any = self._from_sparse(X) if self.is_sparse else self._from_dense(X)
-        self.columns = self.matrix.shape[1]
-        self.penalised = slice(self.columns - intercept)
+        self.kept: ndarray | slice = slice(None)
+        self._X = X = self._without_empty_columns(X) if self.is_sparse else X
+        self.columns = X.shape[1] + intercept
+        self.penalised = slice(X.shape[1])
+        self._centre = self._centre_of(X) if intercept else np.zeros(X.shape[1])
+        self._scales = None if weights is None else self._deviations(weights)
 
-    def _from_sparse(self, X: Any) -> Any:
-        columns, indices = self.features, X.indices
-        if columns > X.nnz / 16:  # with fewer, the empty ones cost less than finding them
-            used = np.zeros(columns, dtype=bool)
-            used[indices] = True
-            self._kept = np.flatnonzero(used)
-            position = np.empty(columns, dtype=indices.dtype)
-            columns = len(self._kept)
-            position[self._kept] = np.arange(columns)
-            indices = position.take(indices)
-        parts = (np.require(X.data, np.float64, ["C", "A"]), indices, X.indptr)
-        X = sparse.csr_array(parts, shape=(self.rows, columns))
-        if self.intercept:
-            self._centre = np.zeros(columns)
-            full = np.flatnonzero(np.bincount(indices) == self.rows)
-            if len(full):
-                self._centre[full] = _near_means(X[self._sample][:, full].toarray())
-                X = with_values(X, X.data - self._centre[indices])
-            starts = np.arange(self.rows + 1, dtype=X.indptr.dtype)
-            ones = sparse.csr_array((np.ones(self.rows), 0 * starts[1:], starts), shape=(self.rows, 1))
-            X = sparse.hstack([X, ones], format="csr")
-        return X
+    def _without_empty_columns(self, X: Any) -> Any:
+        if X.format == "csc":
+            if len(kept := np.flatnonzero(np.diff(X.indptr))) < self.features / 2:
+                self.kept = kept
+                X = sparse.csc_array(
+                    (X.data, X.indices, X.indptr[np.append(kept, -1)]), (self.rows, len(kept))
+                )
+        elif self.features > X.nnz / 16:  # with fewer, the empty ones cost less than finding them
+            used = np.zeros(self.features, dtype=bool)
+            used[X.indices] = True
+            self.kept = np.flatnonzero(used)
+            position = np.empty(self.features, dtype=X.indices.dtype)
+            position[self.kept] = np.arange(len(self.kept))
+            X = sparse.csr_array((X.data, position.take(X.indices), X.indptr), (self.rows, len(self.kept)))
+        return X.astype(np.float64, copy=False)
 
-    def _from_dense(self, X: ndarray) -> ndarray:
-        if not self.intercept:
-            return np.require(X, np.float64, ["C", "A"])
-        self._centre = _near_means(X[self._sample])
-        matrix = np.empty((self.rows, self.features + 1))
-        np.subtract(X, self._centre, out=matrix[:, :-1])
-        matrix[:, -1] = 1
+    def _centre_of(self, X: Any) -> ndarray:
+        sample = slice(None, None, max(1, self.rows // 1000))
+        if not self.is_sparse:
+            return _near_means(X[sample])
+        centre = np.zeros(X.shape[1])
+        if len(full := np.flatnonzero(np.diff(self._columns_as_given.indptr) == self.rows)):
+            centre[full] = _near_means(self._columns_as_given[:, full].toarray()[sample])
+        return centre
+
+    def _deviations(self, weights: ndarray) -> ndarray:
+        """Return the standard deviations, with 1 for a constant column."""
+        means = self._X.T @ weights
+        with np.errstate(over="ignore"):
+            if self.is_sparse:
+                X, counts = self._columns_as_given, np.diff(self._columns_as_given.indptr)
+                absent = np.where(counts < self.rows, 1 - with_values(X, np.ones(len(X.data))).T @ weights, 0)
+                variances = column_squares(with_values(X, X.data - means.repeat(counts)), weights)
+                variances += np.maximum(absent, 0) * means**2
+            else:
+                variances = sum(weights[rows] @ (self._X[rows] - means) ** 2 for rows in row_blocks(self._X))
+        deviations = np.sqrt(variances)
+        return np.where((deviations > 1e-13 * np.abs(means)) & np.isfinite(deviations), deviations, 1)
+
+    @functools.cached_property
+    def _columns_as_given(self) -> Any:
+        return self._X.tocsc()
+
+    def _adjusted(self, X: Any) -> Any:
+        """Centre and scale a compressed matrix."""
+        if self._scales is None and not self._centre.any():
+            return X
+        columns = X.indices if X.format == "csr" else np.arange(X.shape[1]).repeat(np.diff(X.indptr))
+        return with_values(
+            X, (X.data - self._centre[columns]) / (1 if self._scales is None else self._scales[columns])
+        )
+
+    def _filled(self, matrix: ndarray) -> ndarray:
+        """Write the centred and scaled columns of a dense X into the first of an array's."""
+        own = matrix[:, self.penalised]
+        for rows in row_blocks(own, 256) if self._X.flags.c_contiguous else [slice(None)]:
+            np.subtract(self._X[rows], self._centre, out=own[rows])
+        if self._scales is not None:
+            own /= self._scales
         return matrix
 
     @functools.cached_property
-    def _by_column(self) -> Any:
+    def by_column(self) -> Any:
+        """The matrix without the intercept's column, as a CSC array or in Fortran order."""
+        if self.is_sparse:
+            return self._adjusted(self._columns_as_given)
+        if not self.intercept and self._scales is None:
+            return np.require(self._X, np.float64, ["F", "A"])
+        return self._filled(np.empty(self._X.shape, order="F"))
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        """The whole matrix, as a CSR array or in C order."""
+        if not self.is_sparse:
+            if not self.intercept and self._scales is None:
+                return np.require(self._X, np.float64, ["C", "A"])
+            matrix = self._filled(np.empty((self.rows, self.columns)))
+            matrix[:, self.penalised.stop :] = 1
+            return matrix
+        X = self._adjusted(self._X).tocsr()
+        starts = np.arange(self.rows + 1, dtype=X.indptr.dtype)
+        ones = sparse.csr_array((np.ones(self.rows), 0 * starts[1:], starts), shape=(self.rows, 1))
+        return sparse.hstack([X, ones], format="csr") if self.intercept else X
+
+    def times(self, weights: ndarray) -> ndarray:
+        """Return matrix·weights, by a layout that exists."""
+        if "matrix" in vars(self):
+            return self.matrix @ weights
+        return self.by_column @ weights[self.penalised] + (weights[-1] if self.intercept else 0)
+
+    def transposed_times(self, values: ndarray) -> ndarray:
+        """Return matrixᵀ·values, by a layout that exists."""
+        if "matrix" in vars(self):
+            return self.matrix.T @ values
+        return np.vstack([self.by_column.T @ values, values.sum(axis=0, keepdims=True)[: self.intercept]])
+
+    @functools.cached_property
+    def _with_ones_by_column(self) -> Any:
         return self.matrix.tocsc()
 
     @functools.cached_property
@@ -111,22 +179,26 @@ class Design:
     def select(self, columns: ndarray) -> Any:
         """Return the columns with these ascending indices."""
         if self.is_sparse:
-            return self._by_column[:, columns]
+            return self._with_ones_by_column[:, columns]
         return self.matrix if len(columns) == self.columns else self.matrix.take(columns, axis=1)
 
     def to_weights(self, coef: ndarray, intercept: ndarray) -> ndarray:
         """Return the weights, columns × outputs, of a model given in the user's terms."""
-        weights = coef[:, self._kept].T
-        if not self.intercept:
-            return weights.copy()
-        return np.vstack([weights, intercept + self._centre @ weights])
+        own = coef[:, self.kept].T
+        weights = own * (1 if self._scales is None else self._scales[:, None])
+        return np.vstack([weights, intercept + self._centre @ own]) if self.intercept else weights
 
     def from_weights(self, weights: ndarray) -> tuple[ndarray, ndarray]:
         """Return `coef_` and `intercept_`."""
         outputs = weights.shape[1]
         coef = np.zeros((outputs, self.features))
-        coef[:, self._kept] = weights[self.penalised].T
+        own = (
+            weights[self.penalised]
+            if self._scales is None
+            else weights[self.penalised] / self._scales[:, None]
+        )
+        coef[:, self.kept] = own.T
         if not self.intercept:
             return coef, np.zeros(outputs)
-        intercept = weights[-1] - self._centre @ weights[:-1]
+        intercept = weights[-1] - self._centre @ own
         return coef, intercept - (intercept.mean() if outputs > 1 else 0)

@@ -1,5 +1,6 @@
 """Turns what users pass into NumPy and SciPy, and refuses what would crash compiled code."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -40,6 +41,16 @@ def from_torch(value: Any) -> Any:
     return matrix
 
 
+def as_tensor(array: ndarray) -> Tensor:
+    """Return a contiguous tensor for a kernel, on the array's own memory if that will do."""
+    if not (array.flags.c_contiguous and array.flags.aligned):
+        array = array.copy()
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings(action="ignore"):  # torch warns of read-only arrays; these are only read
+        return torch.from_numpy(array)
+
+
 def _corrupt(reason: str) -> ValueError:
     return ValueError(f"X has a corrupt sparse index: {reason}")
 
@@ -67,7 +78,7 @@ def _check_compressed(X: Any) -> None:
 
 
 def as_matrix(X: Any) -> Any:
-    """Return sparse input as a sound CSR array without duplicates, and a dense tensor as an array.
+    """Return sparse input as a sound CSR or CSC array without duplicates, and a dense tensor as an array.
 
     SciPy trusts indices, and writes out of bounds when it converts or multiplies a matrix with a bad one. So
     they are checked first. The input is left as it was.
@@ -81,11 +92,11 @@ def as_matrix(X: Any) -> Any:
         for axis, indices, size in zip(("row", "column"), X.coords, X.shape, strict=True):
             _check_indices(axis, indices, len(X.data), size)
         X = sparse.coo_array((X.data, X.coords), shape=X.shape)
-    elif X.format in ("csc", "bsr"):
+    elif X.format == "bsr":
         _check_compressed(X)
-    X = X.tocsr()
-    _check_compressed(X)
-    X = sparse.csr_array((X.data, X.indices, X.indptr), shape=X.shape)  # without cached flags, which go stale
+    _check_compressed(X := X if X.format == "csc" else X.tocsr())
+    kind = sparse.csc_array if X.format == "csc" else sparse.csr_array
+    X = kind((X.data, X.indices, X.indptr), shape=X.shape)  # without cached flags, which go stale
     if not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()
@@ -110,8 +121,9 @@ def naming_columns(X: Any) -> Iterator[None]:
 
 def as_sample_weights(sample_weight: Any, rows: int) -> ndarray:
     """Return one finite weight of 0 or more for each row."""
-    weights = from_torch(1.0 if sample_weight is None else sample_weight)
-    if np.isscalar(weights):
+    if sample_weight is None:
+        return np.ones(rows)
+    if np.isscalar(weights := from_torch(sample_weight)):
         weights = np.full(rows, weights)
     weights = check_array(weights, dtype=np.float64, ensure_2d=False, input_name="sample_weight")
     if weights.shape != (rows,):

@@ -1,7 +1,7 @@
-"""The logistic loss as a function of the margins, for two classes and for more.
+"""The losses as functions of the margins: squared, and logistic for two classes and for more.
 
 Margins have one row for each sample and one column for each output. The *residual* is the derivative of
-a sample's loss with respect to its margins: predicted probabilities minus the one-hot label. It is also
+a sample's loss with respect to its margins: the prediction minus the target or the one-hot label. It is also
 the dual variable, and stays feasible when it is multiplied by anything in [0, 1].
 """
 
@@ -30,11 +30,51 @@ def _cautious_odds(lag: ndarray, caution: float) -> ndarray:
     return np.maximum(np.exp(np.maximum(lag, LOG_TINY)), caution / (1 + lag**2))
 
 
+class Squared:
+    """Σ weights[i]·(margin[i] − label[i])²/2.
+
+    Attributes:
+        offset: What was taken from the targets to centre them.
+        noise: The rounding error of a residual, which is a difference of larger numbers.
+        least: The least objective that a gap is measured against, since an exact fit has none.
+    """
+
+    outputs = 1
+
+    def __init__(self, targets: ndarray, weights: ndarray, centred: bool) -> None:
+        self.offset = float(targets[0] + weights @ (targets - targets[0])) * centred
+        self.labels, self.weights = targets - self.offset, weights
+        spread = float(weights @ self.labels**2)
+        self.noise, self.least = 2e-15 * spread**0.5, 1e-8 * spread
+
+    def best_constant(self) -> ndarray:
+        """Return the margins of the best model that ignores the features."""
+        return np.atleast_1d(self.weights @ self.labels)
+
+    def evaluate(self, margins: ndarray) -> tuple[float, ndarray]:
+        """Return the loss and the residual."""
+        residual = margins - self.labels[:, None]
+        return float(self.weights @ residual[:, 0] ** 2) / 2, residual
+
+    def entropy(self, residual: ndarray) -> float:
+        """Return the loss's part of the dual objective."""
+        return -float(self.weights @ (residual[:, 0] * (residual[:, 0] / 2 + self.labels)))
+
+    def balance(self, residual: ndarray) -> ndarray:
+        """Shift the residuals so that the weighted sum is zero, as an intercept demands."""
+        return residual - self.weights @ residual
+
+    def curvature(self, margins: ndarray, caution: float) -> tuple[ndarray, None]:
+        """Return the second derivative of each sample's weighted loss."""
+        return self.weights[:, None], None
+
+
 class Binary:
     """Σ weights[i]·log(1 + exp(∓margin[i])), with one output: the log-odds of label 1."""
 
     outputs = 1
     smoothness = 0.25
+    offset = noise = least = 0.0
 
     def __init__(self, labels: ndarray, weights: ndarray) -> None:
         self.labels, self.weights = labels, weights
@@ -72,6 +112,7 @@ class Multinomial:
     """Σ weights[i]·cross_entropy(margins[i], labels[i]), with one output for each class."""
 
     smoothness = 0.5
+    offset = noise = least = 0.0
 
     def __init__(self, labels: ndarray, weights: ndarray) -> None:
         self.labels, self.weights = labels, weights
@@ -133,3 +174,6 @@ class Multinomial:
         rest[best] = others
         weights = self.weights[:, None]
         return weights * odds * rest / total**2, np.sqrt(weights) * odds / total
+
+
+Loss = Squared | Binary | Multinomial

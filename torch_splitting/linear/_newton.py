@@ -1,8 +1,9 @@
-"""Damped proximal Newton steps on the active set, for when stochastic passes crawl."""
+"""Damped proximal Newton steps on the active set, in NumPy."""
 
 import numpy as np
 from numpy import ndarray
 
+from torch_splitting.linear._blocks import BlockModel
 from torch_splitting.linear._hessian import Hessian
 from torch_splitting.linear._problem import Fit, Problem
 
@@ -117,11 +118,9 @@ class Newton:
         """Return a point whose objective is no higher, up to rounding."""
         problem, weights = self.problem, point.weights
         gradient = point.gradient + self._l2 * weights
-        slope = steepest_slope(weights, gradient, self._l1)
-        scores = slope**2 / (problem.data.mean_squares[:, None] + self._l2 + 1e-300)
-        if not scores.any():
+        working = self._working_set(weights, gradient)
+        if not working.any():
             return point
-        working = self._working_set(weights, scores)
         hessian = Hessian(problem, point, working, self._damping, self._caution)
         if formed := hessian.cost_of_forming() < self._products:
             hessian.form()
@@ -129,13 +128,15 @@ class Newton:
         if problem.design.intercept:
             gradient[hessian.columns] -= np.outer(hessian.centre, gradient[-1])
         l1 = np.broadcast_to(self._l1, weights.shape)[working]
-        model = Quadratic(hessian, weights[working], gradient[working], l1)
+        model: Quadratic | BlockModel = Quadratic(hessian, weights[working], gradient[working], l1)
+        if problem.penalty.grouped or problem.penalty.positive:
+            model = BlockModel(problem, working, hessian, weights[working], gradient[working])
         settled = model.minimise(1e-4 if formed or precise else 0.1)
         if not formed:
             self._products = max(self._products, 2 * hessian.products)
         move = np.zeros_like(weights)
         move[working] = model.weights - weights[working]
-        promised = np.vdot(gradient, move) + (self._l1 * (np.abs(weights + move) - np.abs(weights))).sum()
+        promised = np.vdot(gradient, move) + self._l1_change(weights, weights + move)
         if problem.design.intercept:
             move[-1] -= hessian.centre @ move[hessian.columns]
 
@@ -158,26 +159,35 @@ class Newton:
         A step is too long when it runs into a sample that the model was sure of, and so had no curvature.
         Stopping right there, and not merely short of it, lets the next step see that sample.
         """
-        loss, matrix = self.problem.loss, self.problem.design.matrix
+        loss, matrix, blocks = self.problem.loss, self.problem.design.matrix, self.problem.penalty
         weights, margins, shift = point.weights, point.margins, matrix @ move
         weighted_shift = loss.weights[:, None] * shift
         low, high = 0.0, 1.0
         for _ in range(50):
             length = (low + high) / 2
             moved, (_, residual) = weights + length * move, loss.evaluate(margins + length * shift)
-            penalty = self._l1 * np.sign(moved) + self._l2 * moved
+            norms = blocks.norms(moved)
+            pulls = self.problem.l1 * blocks.l1_factors / np.where(norms > 0, norms, np.inf)
+            penalty = (blocks.spread(pulls, moved, 0) + self._l2) * moved
             derivative = np.vdot(residual, weighted_shift) + np.vdot(penalty, move)
             if 0.1 * promised <= derivative <= 0:
                 return length
             low, high = (length, high) if derivative < 0 else (low, length)
         return low or high
 
-    def _working_set(self, weights: ndarray, scores: ndarray) -> ndarray:
+    def _l1_change(self, old: ndarray, new: ndarray) -> float:
+        penalty = self.problem.penalty
+        return self.problem.l1 * float(penalty.l1_factors @ (penalty.norms(new) - penalty.norms(old)))
+
+    def _working_set(self, weights: ndarray, gradient: ndarray) -> ndarray:
         """Return the weights in use, and those at zero that most want to move."""
-        working = (weights != 0) | (self._l1 == 0)
+        penalty, l1 = self.problem.penalty, self.problem.l1 * self.problem.penalty.l1_factors
+        working = (penalty.norms(weights) > 0) | (l1 == 0)
+        bends = np.broadcast_to(self.problem.data.mean_squares[:, None] + self._l2 + 1e-300, weights.shape)
+        scores = np.maximum(penalty.pressures(gradient) - l1, 0) / np.sqrt(penalty.sums(bends))
         candidates = np.flatnonzero(~working & (scores > 0))
         room = max(100, int(working.sum()) // 2)
         if len(candidates) > room:
-            candidates = candidates[np.argpartition(-scores.flat[candidates], room)[:room]]
-        working.flat[candidates] = True
-        return working
+            candidates = candidates[np.argpartition(-scores[candidates], room)[:room]]
+        working[candidates] = True
+        return penalty.spread(working, weights, True)

@@ -7,39 +7,34 @@ import numpy as np
 from numpy import ndarray
 
 from torch_splitting.linear._design import Design
-from torch_splitting.linear._losses import Binary, Multinomial
+from torch_splitting.linear._losses import Loss
+from torch_splitting.linear._penalty import Penalty
 
 ROUNDING = 1e-12  # the error allowed for in an entry of the gradient, relative to its largest possible size
 
 
 class Data:
-    """What stays the same along a regularization path: the matrix, the labels and the sample weights."""
+    """What stays the same along a regularization path: all but the strengths of the penalty."""
 
-    def __init__(self, design: Design, labels: ndarray, weights: ndarray) -> None:
-        self.design = design
-        kind = Binary if labels.max() == 1 else Multinomial
-        self.loss: Binary | Multinomial = kind(labels, weights)
+    def __init__(self, design: Design, loss: Loss, penalty: Penalty) -> None:
+        self.design, self.loss, self.penalty = design, loss, penalty
+
+    @functools.cached_property
+    def mean_squares(self) -> ndarray:
+        """The weighted mean square of each column."""
         with np.errstate(over="ignore"):
-            self.mean_squares = design.column_squares(weights)
-        if not self.mean_squares.max(initial=0) < 1e200:
-            raise ValueError("X has values too large to fit a model to (above about 1e100); rescale it")
+            return self.design.column_squares(self.loss.weights)
 
-    def null_point(self) -> "Fit":
+    def null_weights(self) -> ndarray:
         """Return the best model that uses no feature."""
         weights = np.zeros((self.design.columns, self.loss.outputs))
-        margins = np.zeros((self.design.rows, self.loss.outputs))
         if self.design.intercept:
-            weights[-1] = margins[:] = self.loss.best_constant()
-        loss, residual = self.loss.evaluate(margins)
-        return Fit(self, weights, margins, residual, loss)
+            weights[-1] = self.loss.best_constant()
+        return weights
 
     def gradient(self, residual: ndarray) -> ndarray:
         """Return the gradient of the loss with respect to the weights."""
-        return self.design.matrix.T @ (self.loss.weights[:, None] * residual)
-
-    def largest_l1(self) -> float:
-        """Return the least l1 at which the solution uses no feature."""
-        return float(np.abs(self.null_point().gradient[self.design.penalised]).max(initial=0))
+        return self.design.transposed_times(self.loss.weights[:, None] * residual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,48 +54,54 @@ class Fit:
 
 
 class Problem:
-    """loss(matrix·weights) + l1·‖w‖₁ + (l2/2)·‖w‖², where w is the weights without the intercept."""
+    """loss(matrix·weights) + the penalty at the strengths l1 and l2."""
 
     def __init__(self, data: Data, l1: float, l2: float) -> None:
-        self.data, self.design, self.loss = data, data.design, data.loss
+        self.data, self.design, self.loss, self.penalty = data, data.design, data.loss, data.penalty
         self.l1, self.l2 = l1, l2
 
     def for_each_column(self, strength: float) -> ndarray:
         """Return a penalty's strength as a column vector, with 0 for the intercept."""
-        strengths = np.zeros((self.design.columns, 1))
-        strengths[self.design.penalised] = strength
-        return strengths
+        return strength * self.penalty.column_factors
+
+    def penalty_at(self, weights: ndarray) -> float:
+        """Return the penalty, without the limit on the signs."""
+        norms = self.penalty.norms(weights)
+        return float(
+            self.l1 * (self.penalty.l1_factors @ norms) + self.l2 / 2 * (self.penalty.l2_factors @ norms**2)
+        )
 
     def at(self, weights: ndarray) -> Fit:
         """Evaluate the objective."""
-        margins = self.design.matrix @ weights
+        margins = self.design.times(weights)
         loss, residual = self.loss.evaluate(margins)
-        w = weights[self.design.penalised]
-        penalty = self.l1 * np.abs(w).sum() + self.l2 / 2 * np.vdot(w, w)
-        return Fit(self.data, weights, margins, residual, loss + float(penalty))
+        return Fit(self.data, weights, margins, residual, loss + self.penalty_at(weights))
 
     def lower_bound(self, point: Fit) -> float:
         """Return the dual objective at a feasible point made from the residual. The optimum is no lower.
 
-        The dual of a residual r, whose gradient is g, is entropy(r) − Σ max(|g| − l1, 0)²/(2·l2), subject to
-        Σr = 0 if there is an intercept. Where l2 is 0 or nearly so, r is shrunk until |g| ≤ l1 instead.
+        The dual of a residual r, whose gradient is g, is entropy(r) − Σ max(‖g‖ − l1, 0)²/(2·l2) over the blocks,
+        subject to Σr = 0 if there is an intercept. Where l2 is 0 or nearly so, r is shrunk until ‖g‖ ≤ l1 instead.
         """
-        residual = point.residual
-        rounding = ROUNDING * np.sqrt((self.loss.weights @ residual**2).sum())
+        residual, penalty = point.residual, self.penalty
+        rounding = ROUNDING * np.sqrt((self.loss.weights @ residual**2).sum()) + self.loss.noise
         if self.design.intercept and np.abs(self.loss.weights @ residual).max() > rounding:
             residual = self.loss.balance(residual)
         gradient = point.gradient if residual is point.residual else self.data.gradient(residual)
-        slopes, sizes = (np.abs(array[self.design.penalised]) for array in (gradient, point.weights))
-        excess = np.maximum(slopes - self.l1, 0)
-        conjugate = float(np.vdot(excess, excess)) / (2 * self.l2) if self.l2 else np.inf
+        slopes, sizes = penalty.pressures(gradient), penalty.norms(point.weights)
+        l1, l2 = self.l1 * penalty.l1_factors, self.l2 * penalty.l2_factors
+        excess = np.maximum(slopes - l1, 0)
 
-        # No arithmetic can bring |g| below its own rounding error, which matters when l1 is about 0.
+        # No arithmetic can bring ‖g‖ below its own rounding error, which matters where l1 is about 0.
         # So much excess is let through, and charged at the size of the weight that it multiplies.
-        beyond = excess > rounding * np.sqrt(self.data.mean_squares[self.design.penalised, None])
-        factor = self.l1 / slopes[beyond].max() if beyond.any() else 1.0
-        charge = float(np.vdot(np.maximum(factor * slopes - self.l1, 0), sizes))
+        lengths = np.sqrt(penalty.sums(np.broadcast_to(self.data.mean_squares[:, None], gradient.shape)))
+        beyond, held = excess > rounding * lengths, l2 > 0
+        conjugate = float(excess[held] ** 2 @ (0.5 / l2[held]) + excess[~held] @ sizes[~held])
+        conjugate = np.inf if (beyond & ~held).any() else conjugate
+        factor = float((l1[beyond] / slopes[beyond]).min(initial=1))
+        charge = float(np.maximum(factor * slopes - l1, 0) @ sizes)
 
-        shrinking_costs_about = charge + (1 - factor) * float(np.vdot(slopes, sizes))
-        if conjugate <= shrinking_costs_about or (self.l2 and not factor):
+        shrinking_costs_about = charge + (1 - factor) * float(slopes @ sizes)
+        if conjugate <= shrinking_costs_about or (conjugate < np.inf and not factor):
             return self.loss.entropy(residual) - conjugate
         return self.loss.entropy(factor * residual) - charge

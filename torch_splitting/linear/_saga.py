@@ -9,17 +9,17 @@ The prox of column j is divided by its visits too. Over a sweep through the rows
 the whole of the remembered gradient and of the penalty, and the fixed point is the stated optimum.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
 
 from torch_splitting import _native
 from torch_splitting.linear._design import with_values
+from torch_splitting.linear._inputs import as_tensor
+from torch_splitting.linear._losses import Squared
 from torch_splitting.linear._problem import Fit, Problem
 
 X, Y, Z, MEAN, STEP, REACH, THRESHOLD, SHRINK = FIELDS = range(8)  # as in csrc/cpu/logistic_saga.cpp
@@ -28,6 +28,8 @@ STEP_TIMES_L = 0.4  # below 1/2, where a weight that the prox pins stops being s
 SAME_SCALE = 100.0  # columns whose mean squares are within this factor of the usual one share its step
 HEAVY_ROW = 1.5  # a row with this many times the mean curvature is visited more than once
 EVEN_PASSES = 3  # passes before the rows that the model is sure of are thinned out
+MANY_ROWS, LONG_ROWS = 5000, 50  # the fewest rows, and weights that a row meets, for which passes are tried
+IN_USE = 0.8  # and the least share of the stored values whose weights want to leave zero
 LEAST_RATE = 0.15  # the surest rows keep this share of their visits
 
 
@@ -45,12 +47,16 @@ def kernels_for(problem: Problem) -> Kernels | None:
     return None if draw is None or visit is None else Kernels(draw, visit)
 
 
-def _tensor(array: ndarray) -> Tensor:
-    array = np.require(array, requirements=["C", "A"])
-    if array.flags.writeable:
-        return torch.from_numpy(array)
-    with warnings.catch_warnings(action="ignore"):  # torch warns of read-only arrays; these are only read
-        return torch.from_numpy(array)
+def passes_pay(problem: Problem) -> bool:
+    """Whether passes are likely to beat Newton steps: most weights will be nonzero, and rows are many and long."""
+    design, penalty = problem.design, problem.penalty
+    if isinstance(problem.loss, Squared) or penalty.grouped or penalty.positive or not problem.l2:
+        return False
+    if design.rows < MANY_ROWS or design.by_column.size * problem.loss.outputs < LONG_ROWS * design.rows:
+        return False
+    wanted = np.abs(problem.at(problem.data.null_weights()).gradient) > problem.for_each_column(problem.l1)
+    counts = np.diff(design.by_column.indptr) if design.is_sparse else None
+    return np.average(wanted[design.penalised].mean(axis=1), weights=counts) > IN_USE
 
 
 def _column_scales(problem: Problem, presence: ndarray) -> ndarray:
@@ -80,15 +86,13 @@ class Passes:
     Args:
         problem: What to solve.
         start: Where to start.
-        warm: Whether `start` is thought to be near the solution. If so, the memory begins with its gradients.
         kernels: From `kernels_for`.
         rng: Chooses the order of the rows.
     """
 
-    def __init__(
-        self, problem: Problem, start: Fit, warm: bool, kernels: Kernels, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, problem: Problem, start: Fit, kernels: Kernels, rng: np.random.Generator) -> None:
         design, loss, matrix = problem.design, problem.loss, problem.design.matrix
+        assert not isinstance(loss, Squared)
         self._problem, self._kernels, self._rng = problem, kernels, rng
         self._rows_per_call = max(1, UPDATES_PER_CALL * design.rows // max(1, matrix.size * loss.outputs))
         self._pattern = with_values(matrix, np.ones(matrix.size)).T if design.is_sparse else None
@@ -98,23 +102,22 @@ class Passes:
         usual = curvatures.sum() / max(1, int(np.count_nonzero(curvatures)))
         limit = max(min(curvatures.max(), HEAVY_ROW * usual), 1e-250)
         self._copies = np.ceil(curvatures / limit).astype(np.int64)
-        self._rows = _tensor(np.repeat(np.arange(design.rows, dtype=np.int64), self._copies))
+        self._rows = as_tensor(np.repeat(np.arange(design.rows, dtype=np.int64), self._copies))
         self._order, self._count = torch.empty_like(self._rows), self._rows.new_zeros(())
-        self._owed = _tensor(rng.random(len(self._rows)))  # fractions of a visit, carried to the next sweep
+        self._owed = as_tensor(rng.random(len(self._rows)))  # fractions of a visit, carried to the next sweep
 
         shape = (design.columns, len(FIELDS), loss.outputs)
         self._state = torch.empty(
             shape if design.is_sparse else shape[::-1], dtype=torch.float64, device="cpu"
         )
         self._fields = fields = self._state.numpy().transpose((1, 0, 2) if design.is_sparse else (1, 2, 0))
-        self._memory = _tensor(warm * loss.weights[:, None] * start.residual)
+        self._memory = as_tensor(np.zeros_like(start.residual))
         fields[X] = fields[Y] = fields[Z] = start.weights
-        fields[MEAN] = start.gradient if warm else 0
+        fields[MEAN] = 0
         fields[STEP], fields[REACH] = scales[:, None] * (STEP_TIMES_L / limit), 0
         self._visits_left = 0.0
-        self._until_focus = 0 if warm else EVEN_PASSES
-        if not warm:
-            self._set_rates(np.ones(design.rows))
+        self._until_focus = EVEN_PASSES
+        self._set_rates(np.ones(design.rows))
 
     def run(self, passes: int) -> ndarray:
         """Make some passes, and return the weights z. A pass is as many visits as a full sweep has."""
@@ -150,8 +153,8 @@ class Passes:
         fields[SHRINK] = 1 / (1 + reach * problem.for_each_column(problem.l2))
         arrays = (matrix.indptr, matrix.indices, matrix.data) if problem.design.is_sparse else (matrix,)
         shares = 1 / np.maximum(visits, LEAST_RATE)
-        self._rates, self._sweep_length = _tensor(rates.take(self._rows.numpy())), visits.sum()
-        self._arguments = [_tensor(a) for a in (problem.loss.labels, problem.loss.weights, shares, *arrays)]
+        self._rates, self._sweep_length = as_tensor(rates.take(self._rows.numpy())), visits.sum()
+        self._arguments = [as_tensor(a) for a in (problem.loss.labels, problem.loss.weights, shares, *arrays)]
 
     def _sweep(self) -> None:
         """Visit the rows that are due, in a random order."""

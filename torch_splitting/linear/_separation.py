@@ -1,4 +1,4 @@
-"""Tells whether a fit without a penalty has a finite optimum at all."""
+"""Tells whether the weights that have no penalty have a finite optimum at all."""
 
 import numpy as np
 from numpy import ndarray
@@ -9,15 +9,17 @@ from torch_splitting.linear._problem import Data, Fit
 UNLIKELY, ROUNDS = 0.1, 20
 
 
-def runaway_direction(data: Data, point: Fit) -> ndarray | None:
+def runaway_direction(data: Data, point: Fit, free: ndarray) -> ndarray | None:
     """Return a move of the weights that widens some margins and narrows none, or None if none is found.
 
     Along such a move the loss falls for ever, so the fit has gone some way along it. It is what is left of
-    the fit's weights once the margins over all likely wrong classes are held still.
+    the fit's weights once the margins over all likely wrong classes are held still. Only the weights of
+    the `free` columns move, and the intercepts.
     """
-    matrix, labels, shape = data.design.matrix, data.loss.labels, point.weights.shape
+    columns = np.append(free, np.arange(data.design.penalised.stop, data.design.columns))
+    matrix, labels, shape = data.design.select(columns), data.loss.labels, point.weights[columns].shape
     own, binary = (np.arange(len(labels)), labels), shape[1] == 1
-    scales = np.sqrt(np.where(data.mean_squares > 0, data.mean_squares, 1))[:, None]
+    scales = np.sqrt(np.where(data.mean_squares > 0, data.mean_squares, 1))[columns, None]
 
     def leads(move: ndarray) -> ndarray:
         """Return how far each sample's own class moves ahead of each class."""
@@ -31,7 +33,7 @@ def runaway_direction(data: Data, point: Fit) -> ndarray | None:
 
     held, move = (
         np.abs(point.residual).repeat(1 + binary, axis=1) >= UNLIKELY,
-        (point.weights * scales).ravel(),
+        (point.weights[columns] * scales).ravel(),
     )
     operator = LinearOperator(
         (held.size, move.size), lambda v: (leads(v) * held).ravel(), adjoint, dtype=float
@@ -41,6 +43,8 @@ def runaway_direction(data: Data, point: Fit) -> ndarray | None:
         if (gains := leads(move)).max() < 1:
             break
         if gains.min() > -1e-6:
-            return move.reshape(shape) / scales
+            direction = np.zeros_like(point.weights)
+            direction[columns] = move.reshape(shape) / scales
+            return direction
         held |= gains < 0
     return None

@@ -2,20 +2,24 @@
 
 import itertools
 import math
+import numbers
 from collections.abc import Iterator
 from typing import Any
 
+from torch import Tensor
+
 from torch_splitting._core import checks
 from torch_splitting._core.tensorboard import LogDir
-from torch_splitting.solvers._admm.blocks import ProxBlock, QuadraticBlock, quadratic_block
+from torch_splitting.solvers._admm.blocks import ProxBlock, quadratic_block
 from torch_splitting.solvers._admm.iteration import Iteration, Settings
 from torch_splitting.solvers._lasso.newton import Polisher
 from torch_splitting.solvers._lasso.problem import Candidate, Problem
+from torch_splitting.solvers._lasso.working_set import WorkingSet
 from torch_splitting.solvers._loop.driver import Callback, Driver, Method, Step
 from torch_splitting.solvers._loop.scales import ADVICE
 from torch_splitting.solvers._loop.stopping import Verdict, diverged, without_autograd
 from torch_splitting.solvers.fista import ForwardBackward
-from torch_splitting.solvers.linear_map import Matrix, Scaling
+from torch_splitting.solvers.linear_map import LinearMap, Matrix, Scaling, as_matrix
 from torch_splitting.solvers.result import Result
 from torch_splitting.solvers.smooth import LeastSquares
 
@@ -38,9 +42,9 @@ def lasso(
 ) -> Result:
     """Minimise ½‖Ax − b‖² + l1·‖x‖₁.
 
-    It runs the iteration of `admm` or `fista` until the duality gap proves that the objective is within
-    a relative `tol` of its minimum. A matrix is handled in float64, with its columns brought to one
-    length if they differ much. Neither changes the problem.
+    It stops once the duality gap proves that the objective is within a relative `tol` of its minimum. A matrix on
+    the CPU goes to the extension's working-set solver, whose cost follows the nonzeros of x. For anything else, and
+    if that stalls, it runs the iteration of `admm` or `fista`. A matrix is handled in float64.
 
     Args:
         A: A dense or sparse tensor or array, a `LinearMap`, or a SciPy or PyLops operator.
@@ -50,8 +54,8 @@ def lasso(
         tol: The relative duality gap to reach.
         x0: The start, 0 by default.
         rho: The first penalty of ADMM, which adapts from there.
-        polish: Whether to try Newton steps on the nonzeros of x, which end at the exact solution once
-            its signs are known. They need a matrix, and their work is kept in step with the iterations'.
+        polish: Whether to work on the nonzeros of x, which needs a matrix: by the working-set solver, or else by
+            Newton steps between the iterations. False runs `method` alone.
         max_iter: The iteration limit.
         callback: Called with an `Iterate` after each iteration. It stops the run by returning True.
         progress: Whether to show a progress bar.
@@ -71,17 +75,31 @@ def lasso(
     if rho is not None and method != "admm":
         raise ValueError(f'rho belongs to method="admm", got rho={rho!r} with method={method!r}')
     driver = Driver("lasso", callback, progress, log_dir, tensorboard)
-    f, l1, settings = LeastSquares(A, b), checks.nonnegative("l1", l1), Settings(rho)
-    with without_autograd(isinstance(f.A, Matrix) and callback is None):
-        problem = Problem(f, l1, x0)
-        iterates = _admm(problem, settings, tol, polish) if method == "admm" else _fista(problem)
+    l1, settings = checks.nonnegative("l1", l1), Settings(rho)
+    if not (isinstance(A, LinearMap | numbers.Real | tuple) or callable(A) or hasattr(A, "rmatvec")):
+        A = as_matrix("A", A)
+    working_set = WorkingSet.of(A, b, l1, x0) if polish else None
+    problem: Problem | None = None
+
+    def steps() -> Method:
+        nonlocal problem
+        if working_set is not None:
+            yield from working_set.steps(tol)  # unless it stalls, the solve ends in there
+        f = LeastSquares(A, b)
+        problem = Problem(f, l1, x0 if working_set is None else working_set.x)
+        iterates = _admm(problem, settings, tol) if method == "admm" else _fista(problem)
         polisher = Polisher(problem, tol) if polish and isinstance(f.A, Matrix) else None
-        outcome = driver.outcome(driver.run(_certified(problem, iterates, polisher, tol), max_iter))
-    return Result(problem.solution().clone(), *outcome)
+        return (yield from _certified(problem, iterates, polisher, tol, driver.iterations))
+
+    with without_autograd(isinstance(A, Tensor) and callback is None):
+        outcome = driver.outcome(driver.run(steps(), max_iter))
+    finisher = problem or working_set
+    assert finisher is not None
+    return Result(finisher.solution().clone(), *outcome)
 
 
 def _certified(
-    problem: Problem, iterates: Iterator[Candidate], polisher: Polisher | None, tol: float
+    problem: Problem, iterates: Iterator[Candidate], polisher: Polisher | None, tol: float, before_it: int
 ) -> Method:
     for k in itertools.count(1):
         if k > 1 or problem.gap > tol:
@@ -91,7 +109,7 @@ def _certified(
                 polisher.improve()
         state = f"the relative duality gap is {(gap := problem.gap):.1e}, and tol is {tol:g}"
         steps = "" if polisher is None else f" and {polisher.newton.steps} Newton steps"
-        verdict = Verdict("converged", f"Converged in {k} iterations{steps}: {state}.")
+        verdict = Verdict("converged", f"Converged in {before_it + k} iterations{steps}: {state}.")
         state += f", but {ADVICE}" * (gap <= tol)
         yield Step(
             problem.solution(),
@@ -99,10 +117,10 @@ def _certified(
             state,
             verdict if problem.is_solved(tol, k) else None,
         )
-    return diverged(k, "the data overflow their dtype, so rescale them")
+    return diverged(before_it + k, "the data overflow their dtype, so rescale them")
 
 
-def _admm(problem: Problem, settings: Settings, tol: float, polish: bool) -> Iterator[Candidate]:
+def _admm(problem: Problem, settings: Settings, tol: float) -> Iterator[Candidate]:
     f, start = problem.f, problem.best
     gradient = problem.gradient(start)
     if settings.rho is None:  # the weaker the penalty, the smaller the best ρ
@@ -110,11 +128,6 @@ def _admm(problem: Problem, settings: Settings, tol: float, polish: bool) -> Ite
         settings = Settings(2 * max(strength, 1e-8) ** 0.5 * f.probe.mean or None)
     z = ProxBlock(problem, Scaling(-1), start.x, "g")
     dual = (-gradient).clamp(-problem.weights, problem.weights) if start.x.any() else f.origin
-    if polish and isinstance(f.A, Matrix) and min(f.A.matrix.shape) >= 200 and not f.probe.orthogonal_rows:
-        # Newton steps often finish after a few rough iterations, which cost far less than a decomposition.
-        run = Iteration(QuadraticBlock(f, Scaling(1), start.x, limit=3), z, None, dual, settings)
-        yield from itertools.islice(_offer(problem, run, tol), 10)
-        dual, settings = run.u * run.rho, Settings(run.rho)
     yield from _offer(
         problem, Iteration(quadratic_block(f, Scaling(1), z.point), z, None, dual, settings), tol
     )

@@ -191,7 +191,11 @@ class Scaling(LinearMap):
 def as_tensor(name: str, value: Any) -> Tensor:
     """Return finite data as a float32 or float64 tensor, dense or sparse, sharing memory where it can."""
     given = value
-    if hasattr(value, "tocoo"):
+    if getattr(value, "format", None) == "csc" and _is_sound(value):  # as the lasso's kernel takes it
+        parts = map(_from_array, (value.indptr.astype(value.indices.dtype, copy=False), value.indices, value.data))
+        with warnings.catch_warnings(action="ignore"):  # torch calls its compressed tensors a beta
+            value = torch.sparse_csc_tensor(*parts, value.shape, check_invariants=False)
+    elif hasattr(value, "tocoo"):
         value = value.tocoo()
         indices = torch.stack([torch.tensor(index, dtype=torch.int64) for index in (value.row, value.col)])
         value = torch.sparse_coo_tensor(indices, torch.tensor(value.data), value.shape, check_invariants=True)
@@ -237,10 +241,15 @@ def as_linear_map(name: str, value: Any, like: Tensor | None = None) -> LinearMa
         return LinearMap(_through_numpy(value.matvec), _through_numpy(value.rmatvec))
     if callable(value):
         raise TypeError(f"{name} is a function with no adjoint: pass LinearMap(forward, adjoint)")
-    matrix = as_tensor(name, value)
-    if matrix.dim() != 2:
-        raise ValueError(f"{name} must have 2 dimensions, got shape {tuple(matrix.shape)}")
+    matrix = as_matrix(name, value)
     return Matrix(matrix if like is None else matrix.to(like.device, like.dtype))
+
+
+def as_matrix(name: str, value: Any) -> Tensor:
+    """Do as `as_tensor`, for data that must have two dimensions."""
+    if (matrix := as_tensor(name, value)).dim() != 2:
+        raise ValueError(f"{name} must have 2 dimensions, got shape {tuple(matrix.shape)}")
+    return matrix
 
 
 def shaped_like(name: str, value: Tensor, other_name: str, other: Tensor) -> Tensor:
@@ -249,6 +258,15 @@ def shaped_like(name: str, value: Tensor, other_name: str, other: Tensor) -> Ten
         shapes = tuple(value.shape), tuple(other.shape)
         raise ValueError(f"{name} has shape {shapes[0]}, but {other_name} has shape {shapes[1]}")
     return value.to(other)
+
+
+def _is_sound(matrix: Any) -> bool:
+    """Whether a compressed SciPy matrix has its indices in range, in order and only once."""
+    try:
+        (fresh := type(matrix)((matrix.data, matrix.indices, matrix.indptr), matrix.shape)).check_format()
+    except ValueError:
+        return False
+    return fresh.has_canonical_format and fresh.nnz == len(matrix.data)
 
 
 def _from_array(value: Any) -> Tensor:

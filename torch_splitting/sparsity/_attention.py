@@ -88,10 +88,10 @@ class Attention(nn.Module):
             mixed, weights = weights @ v, weights.mean(1) if average_attn_weights else weights
         else:
             mixed = nn.functional.scaled_dot_product_attention(q, k, v, mask, dropout)
-        output = self.out_proj(mixed.transpose(1, 2).flatten(2))
+        mixed = mixed.transpose(1, 2).flatten(2)
         if not batched:
-            return output[0], None if weights is None else weights[0]
-        return output if self.batch_first else output.transpose(0, 1), weights
+            return self.out_proj(mixed[0]), None if weights is None else weights[0]
+        return self.out_proj(mixed if self.batch_first else mixed.transpose(0, 1)), weights
 
 
 def _thirds(packed: Tensor) -> list[Any]:

@@ -13,7 +13,7 @@ from torch_splitting.prox.base import ProxLike, as_prox
 from torch_splitting.prox.coupled import check_acts_on_norms
 from torch_splitting.sparsity import _layers
 from torch_splitting.sparsity._channels import hidden_layers
-from torch_splitting.sparsity._coupling.sets import couple, explained
+from torch_splitting.sparsity._coupling.sets import couple
 from torch_splitting.sparsity._coupling.tracer import OUTPUT
 from torch_splitting.sparsity.grouping import Exclusions, Group, excluded, scales, with_the_rest
 
@@ -73,9 +73,9 @@ def _coupled(model: nn.Module, prox: Prox, skipped: set[Tensor], example: Any, m
     fixed = {name: f"depends on {name}, which is frozen" for name, x in params.items() if not x.requires_grad}
     coupling = couple(model, example, fixed | {name: _EXCLUDED for name, x in params.items() if x in skipped})
     if not coupling.sets:
-        raise ValueError(f"the model has no channels that can be cut.\n{explained(coupling.whole)}")
+        raise ValueError(f"the model has no channels that can be cut.\n{names.explained(coupling.whole)}")
     if surprises := {name: why for name, why in coupling.whole.items() if why not in (OUTPUT, _EXCLUDED)}:
-        warnings.warn(f"some layers cannot lose channels.\n{explained(surprises)}", stacklevel=3)
+        warnings.warn(f"some layers cannot lose channels.\n{names.explained(surprises)}", stacklevel=3)
 
     units = torch.cat([each.units for each in coupling.sets])
     numbers = torch.full_like(coupling.dead, -1, dtype=torch.int64)

@@ -12,7 +12,7 @@ from torch_splitting.sparsity import _layers
 from torch_splitting.sparsity._copies import evaluating, names_of
 from torch_splitting.sparsity._coupling.cutting import narrowed
 from torch_splitting.sparsity._coupling.flow import Axis
-from torch_splitting.sparsity._coupling.sets import couple, explained
+from torch_splitting.sparsity._coupling.sets import couple
 from torch_splitting.sparsity._probe import Layer, probe
 
 Chooser = Callable[[nn.Module, str, Tensor], bool]
@@ -78,7 +78,7 @@ class SparsityReport:
         if self.whole and (
             self.total.live_channels < self.total.channels or self.total.remaining < self.total.parameters
         ):
-            note += f"\n\nThese layers cannot lose channels.\n\n{explained(self.whole)}"
+            note += f"\n\nThese layers cannot lose channels.\n\n{names.explained(self.whole)}"
         return tables.markdown(header[:columns], rows) + note
 
 

@@ -167,10 +167,9 @@ class QuadraticBlock(Block):
 
     iterative = True
 
-    def __init__(self, h: LeastSquares, K: LinearMap, start: Tensor, limit: int = INNER_LIMIT) -> None:
+    def __init__(self, h: LeastSquares, K: LinearMap, start: Tensor) -> None:
         super().__init__(K, start)
         self._h = self.smooth = h
-        self._limit = limit
         self._known: tuple[float, Tensor] | None = None
 
     def update(self, t: Tensor, rho: float) -> None:
@@ -191,7 +190,7 @@ class QuadraticBlock(Block):
     def _solve(self, rhs: Tensor, rho: float) -> Tensor:
         M, K = self._h.A, self.K
         return conjugate_gradient(
-            lambda w: M.misfit(w)[1].add(K.misfit(w)[1], alpha=rho), rhs, INNER_FACTOR, self._limit
+            lambda w: M.misfit(w)[1].add(K.misfit(w)[1], alpha=rho), rhs, INNER_FACTOR, INNER_LIMIT
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_splitting._core import progress as bars
 from torch_splitting._core.tensorboard import LogDir, check_log_dir, opened
 from torch_splitting.solvers._loop.stopping import Verdict
 
@@ -70,7 +71,7 @@ class Driver:
         """Iterate until there is a verdict. The bar counts to `max_iter`, or else to `expected`."""
         with (
             closing(method),
-            _bar(self._name, max_iter or expected) if self._progress else nullcontext() as bar,
+            bars.bar(self._name, max_iter or expected) if self._progress else nullcontext() as bar,
             nullcontext() if self._log_dir is None else opened(self._log_dir) as writer,
         ):
             while True:
@@ -106,11 +107,3 @@ class Driver:
         return self._callback is not None and bool(
             self._callback(Iterate(self.iterations, step.x, values, step.z))
         )
-
-
-def _bar(name: str, total: int | None) -> Any:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm: pip install 'torch_splitting[progress]'") from error
-    return tqdm(desc=name, total=total)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_splitting._core import names
 from torch_splitting.sparsity import _copies, _layers
 from torch_splitting.sparsity._coupling import cutting
 from torch_splitting.sparsity._coupling.flow import NORMALISED, Axis, Flow
@@ -15,7 +14,6 @@ from torch_splitting.sparsity._coupling.marks import Note
 from torch_splitting.sparsity._coupling.tracer import OUTPUT, trace
 
 IDLE = "did not run on the example"
-_MOST_LINES = 12
 
 
 class Set(NamedTuple):
@@ -91,19 +89,6 @@ def couple(
     cuttable = marked([units for units, _ in coupling.sets])
     coupling.whole = _whole(model, flow, roots, cuttable, ran)
     return coupling
-
-
-def explained(whole: dict[str, str]) -> str:
-    """Return a line for each reason why layers stay whole."""
-    layers: dict[str, list[str]] = {}
-    for name, reason in whole.items():
-        layers.setdefault(reason, []).append(name or "the model")
-    lines = [
-        f"- {names.listed(each, 3)}: {'each' if each[1:] else 'it'} {why}." for why, each in layers.items()
-    ]
-    return "\n".join(
-        lines[:_MOST_LINES] + [f"- And {len(lines) - _MOST_LINES} more."] * (len(lines) > _MOST_LINES)
-    )
 
 
 def _sets(layout: cutting.Layout, rows: Collection[Axis], free: Tensor) -> list[Set]:

@@ -1,0 +1,64 @@
+// The Cholesky factor of a matrix that gains and loses rows.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "cpu/linear/columns.h"
+
+namespace splitting::linear {
+
+class Cholesky {
+ public:
+  int64_t size() const { return rows_.size(); }
+  void clear() { rows_.clear(); }
+
+  // Adds a row of the matrix, up to its diagonal. One that depends on the others gets a small ridge.
+  void append(Vector row) {
+    forward(row.data());
+    const double rest = row.back() - dot(row.data(), row.data(), size());
+    row.back() = 1 / std::sqrt(std::max({std::fabs(rest), 1e-13 * row.back(), 1e-300}));
+    rows_.push_back(std::move(row));
+  }
+
+  // Rotations bring the later rows back to a triangle. Four rows go together, since each is a serial chain.
+  void remove(int64_t place) {
+    rows_.erase(rows_.begin() + place);
+    Vector cosines(size()), sines(size());
+    const auto rotate = [&](Vector& row, int64_t j, double& carried) {
+      const double next = row[j + 1];
+      row[j] = cosines[j] * carried + sines[j] * next, carried = cosines[j] * next - sines[j] * carried;
+    };
+    for (int64_t first = place; first < size(); first += 4) {
+      const int count = int(std::min<int64_t>(4, size() - first));
+      double carried[4];
+      for (int r = 0; r < count; ++r) carried[r] = rows_[first + r][place];
+      for (int64_t j = place; j < first; ++j) {
+        for (int r = 0; r < count; ++r) rotate(rows_[first + r], j, carried[r]);
+      }
+      for (int r = 0; r < count; ++r) {
+        const int64_t i = first + r;
+        Vector& row = rows_[i];
+        for (int64_t j = first; j < i; ++j) rotate(row, j, carried[r]);
+        const double diagonal = 1 / row.back(), inverse = 1 / std::sqrt(carried[r] * carried[r] + diagonal * diagonal);
+        cosines[i] = carried[r] * inverse, sines[i] = diagonal * inverse;
+        row.pop_back();
+        row.back() = inverse;
+      }
+    }
+  }
+
+  void solve(double* x) const {
+    forward(x);
+    for (int64_t i = size(); i-- > 0;) add_scaled(x, rows_[i].data(), -(x[i] *= rows_[i].back()), i);
+  }
+
+ private:
+  void forward(double* x) const {
+    for (int64_t i = 0; i < size(); ++i) x[i] = (x[i] - dot(rows_[i].data(), x, i)) * rows_[i].back();
+  }
+
+  std::vector<Vector> rows_;  // each ends with the inverse of its diagonal element
+};
+
+}  // namespace splitting::linear

@@ -1,0 +1,85 @@
+// A matrix by columns, dense or sparse, and the loops over a column.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "cpu/vectorize.h"
+
+namespace splitting::linear {
+
+using Vector = std::vector<double>;
+
+template <class T>
+struct ColumnOf {
+  const T* values;
+  const int32_t* rows;  // null if it is dense
+  int64_t size;
+
+  // Calls f(row, value) on each stored value.
+  template <class F>
+  void each(const F& f) const {
+    if (rows) {
+      for (int64_t e = 0; e < size; ++e) f(int64_t(rows[e]), values[e]);
+    } else {
+      for (int64_t e = 0; e < size; ++e) f(e, values[e]);
+    }
+  }
+
+  double dot(const double* x) const {
+    if (!rows) {
+      double sums[16] = {};
+      int64_t e = 0;
+      for (; e + 16 <= size; e += 16) {
+#pragma omp simd
+        for (int lane = 0; lane < 16; ++lane) sums[lane] += values[e + lane] * x[e + lane];
+      }
+      for (; e + 4 <= size; e += 4) {
+        UNROLLED for (int lane = 0; lane < 4; ++lane) sums[lane] += values[e + lane] * x[e + lane];
+      }
+      UNROLLED for (int lane = 0; lane < 4; ++lane) sums[lane] += sums[lane + 4] + (sums[lane + 8] + sums[lane + 12]);
+      double total = (sums[0] + sums[2]) + (sums[1] + sums[3]);
+      for (; e < size; ++e) total += values[e] * x[e];
+      return total;
+    }
+    double even = 0, odd = 0;
+    int64_t e = 0;
+    for (; e + 4 <= size; e += 4) {
+      even += values[e] * x[rows[e]] + values[e + 1] * x[rows[e + 1]];
+      odd += values[e + 2] * x[rows[e + 2]] + values[e + 3] * x[rows[e + 3]];
+    }
+    for (; e < size; ++e) even += values[e] * x[rows[e]];
+    return even + odd;
+  }
+
+  void add_to(double* __restrict x, double factor) const {
+    each([&](int64_t i, T value) { x[i] += factor * value; });
+  }
+};
+
+using Column = ColumnOf<double>;
+
+inline double dot(const double* a, const double* b, int64_t size) { return Column{a, nullptr, size}.dot(b); }
+inline void add_scaled(double* x, const double* step, double factor, int64_t size) {
+  Column{step, nullptr, size}.add_to(x, factor);
+}
+
+// The column after the last is the intercept's, of ones.
+struct Matrix {
+  int64_t height, width;
+  const double* values;
+  const int32_t* rows;    // null if it is dense
+  const int64_t* starts;  // of each column, if it is sparse
+  Vector ones = Vector(height, 1.0);
+
+  Column operator[](int64_t j) const {
+    if (j == width) return {ones.data(), nullptr, height};
+    if (!rows) return {values + j * height, nullptr, height};
+    return {values + starts[j], rows + starts[j], starts[j + 1] - starts[j]};
+  }
+};
+
+}  // namespace splitting::linear
+#include <cstdlib>
+#include <string>
+#define tune(n, d) ([] { static const double v = std::getenv("T" #n) ? std::atof(std::getenv("T" #n)) : (d); return v; }())

@@ -1,0 +1,108 @@
+"""One layer at a time: against enumeration, least squares and torch's own convolutions."""
+
+import copy
+import itertools
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+from transformers.pytorch_utils import Conv1D
+
+import torch_splitting as ts
+from torch_splitting import compress
+from torch_splitting.compress._pruning import regression
+from torch_splitting.compress._pruning.calibration import Batch
+
+
+def correlated(rows, columns, mixing):
+    return (
+        torch.randn(rows, columns) @ (torch.eye(columns) + mixing * torch.randn(columns, columns)) + 1
+    ).double()
+
+
+def least_squares(x, y, support):
+    """Return the weights, the bias and the squared error of the best fit of one output on some columns."""
+    design = torch.cat([x[:, list(support)], torch.ones_like(x[:, :1])], 1)
+    solution = torch.linalg.lstsq(design, y[:, None]).solution[:, 0]
+    return solution[:-1], solution[-1], float((design @ solution - y).square().sum())
+
+
+@pytest.mark.parametrize("prox", [ts.TopK(8), ts.NMSparsity(2, 4)], ids=repr)
+@pytest.mark.parametrize(("mixing", "median", "mean"), [(0.2, 1.001, 1.02), (0.6, 1.15, 1.2)], ids=["correlated", "nearly singular"])
+def test_the_error_is_close_to_the_best_supports_and_the_refit_is_least_squares(prox, mixing, median, mean):
+    ratios = []
+    for _ in range(12):
+        layer, x = nn.Linear(8, 2).double().requires_grad_(False), correlated(400, 8, mixing)
+        y, supports = layer(x), [s for k in range(9) for s in itertools.combinations(range(8), k)]
+        if isinstance(prox, ts.NMSparsity):
+            supports = [s for s in supports if len(s) == 4 and sum(j < 4 for j in s) == 2]
+        errors = [{} for _ in range(2)]
+        for row, support in itertools.product(range(2), supports):
+            error = least_squares(x, y[:, row], support)[2]
+            errors[row][len(support)] = min(error, errors[row].get(len(support), error))
+        best = min(errors[0][k] + errors[1][8 - k] for k in errors[0])
+
+        report = compress.prune(layer, x.split(100), prox)
+        assert prox.contains(layer.weight)
+        assert layer.weight.count_nonzero() == 8
+        for row in range(2):
+            weights, bias, _ = least_squares(
+                x, y[:, row], support := layer.weight[row].nonzero()[:, 0].tolist()
+            )
+            assert_close((layer.weight[row, support], layer.bias[row]), (weights, bias), rtol=0, atol=5e-3)
+        assert report.layers[""].error == pytest.approx(float((layer(x) - y).norm() / (y - y.mean(0)).norm()))
+        ratios.append(float((layer(x) - y).square().sum() / best) ** 0.5)
+    assert min(ratios) > 1 - 1e-9
+    assert torch.tensor(ratios).median() < median
+    assert sum(ratios) / len(ratios) < mean
+
+
+LAYERS = {
+    "Conv1D": (lambda: Conv1D(6, 8), (5, 7, 8)),
+    "1-D, circular": (lambda: nn.Conv1d(4, 6, 3, 2, 2, padding_mode="circular"), (5, 4, 20)),
+    "2-D, grouped": (lambda: nn.Conv2d(8, 6, (3, 2), (1, 2), 1, (2, 1), groups=2), (5, 8, 9, 8)),
+    "2-D, same, unbatched": (lambda: nn.Conv2d(4, 6, 2, padding="same", bias=False), (4, 9, 8)),
+    "depthwise": (lambda: nn.Conv2d(4, 8, 3, groups=4), (5, 4, 9, 8)),
+    "3-D": (lambda: nn.Conv3d(4, 6, 2, padding=1, padding_mode="reflect"), (2, 4, 4, 5, 3)),
+    "transposed": (lambda: nn.ConvTranspose2d(8, 6, 3, 2, 1, 1, groups=2), (5, 8, 4, 5)),
+}
+
+
+@pytest.mark.parametrize("kind", LAYERS)
+@pytest.mark.filterwarnings("ignore:Using padding")
+@torch.no_grad()
+def test_every_kind_of_layer_is_its_regression_and_beats_magnitude(kind, monkeypatch):
+    monkeypatch.setattr(regression, "_ELEMENTS_AT_ONCE", 500)
+    monkeypatch.setattr(regression, "_STRIP", 5)
+    dense, x = LAYERS[kind][0](), torch.randn(LAYERS[kind][1]).cumsum(-1)
+    matrix, y = regression.as_matrix(dense, dense.weight), dense(x)
+    assert torch.equal(regression.as_weight(dense, matrix), dense.weight)
+    bias = 0 if dense.bias is None else dense.bias.view(len(matrix), 1, -1)
+    for inputs, outputs in regression.rows(dense, x, y, Batch((), {}, [])):
+        assert_close(inputs @ matrix.mT + bias, outputs)
+
+    for prox in [ts.TopK(sparsity=0.5)] + [
+        ts.NMSparsity(2, 4, dim=int(kind not in ("Conv1D", "transposed")))
+    ] * (kind != "depthwise"):
+        ours, plain = copy.deepcopy(dense), copy.deepcopy(dense)
+        compress.prune(ours, [x], prox if isinstance(prox, ts.TopK) else ts.NMSparsity(2, 4))
+        plain.weight.copy_(prox.project(plain.weight))
+        assert prox.contains(ours.weight)
+        assert ours.weight.count_nonzero() == ours.weight.numel() / 2
+        assert (ours(x) - y).norm() < 0.9 * (plain(x) - y).norm()
+
+
+@pytest.mark.parametrize(
+    "inputs", ["dead columns", "all dead", "constant", "one sample", "three samples", "huge", "tiny"]
+)
+def test_awkward_inputs_give_a_sound_layer(inputs):
+    x = torch.randn(50, 12)
+    x = {"dead columns": x * (torch.arange(12) < 6), "all dead": 0 * x, "constant": 0 * x + 7}.get(inputs, x)
+    x = {"one sample": x[:1], "three samples": x[:3], "huge": 1e12 * x, "tiny": 1e-12 * x}.get(inputs, x)
+    layer = nn.Linear(12, 5).requires_grad_(False)
+    y, largest = layer(x), layer.weight.abs().max()
+    compress.prune(layer, [x], ts.TopK(sparsity=0.5))
+    assert layer.weight.count_nonzero() == 30
+    assert layer.weight.abs().max() < 3 * largest
+    assert (layer(x) - y).norm() <= (0.5 if inputs == "huge" else 0.05) * y.norm()
