@@ -15,7 +15,7 @@ TOKENS: dict[str, Any] = {
 
 
 class UNet(nn.Module):
-    """Three levels joined by concatenation. One is upsampled by a transposed convolution, one by interpolation."""
+    """Three levels joined by concatenation, upsampled by a transposed convolution and by interpolation."""
 
     def __init__(self) -> None:
         super().__init__()

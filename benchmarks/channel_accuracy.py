@@ -1,7 +1,9 @@
-"""Channel training beside Torch-Pruning and a narrow network, on the residual CNN: python -m benchmarks.channel_accuracy.
+"""Channel training beside Torch-Pruning and a narrow network, on the residual CNN.
 
-Every method takes the same number of steps and ends with the same multiply-adds. It takes about half a core-hour.
-Finished runs are kept in --cache, so it can be stopped and started again.
+python -m benchmarks.channel_accuracy
+
+Every method takes the same number of steps and ends with the same multiply-adds. It takes about half a
+core-hour. Finished runs are kept in --cache, so it can be stopped and started again.
 """
 
 import argparse

@@ -13,7 +13,7 @@ NAMES = ("a9a", "w8a", "news20", "reuters", "german.numer", "leukemia")
 
 
 def load(folder: Path, name: str) -> tuple[Any, np.ndarray]:
-    """Return the samples by column, as CSC or in Fortran order. Only news20 is changed: its rows get unit length."""
+    """Return the samples as CSC or in Fortran order. Only news20 is changed: its rows get unit length."""
     if name == "leukemia":
         found = io.loadmat(folder / "leukemia.mat")
         return np.asfortranarray(found["X"], dtype=np.float64), 1.0 * (found["Y"].ravel() == found["Y"].max())

@@ -123,34 +123,31 @@ def minilm(args: Any) -> None:
 
 def trained(args: Any) -> None:
     for name, blocks in ("CNN", ["3", "4", "5"]), ("transformer", ["blocks.0", "blocks.1"]):
-        torch.manual_seed(0)
-        task, seen = TASKS[name], []
-        problem, held_out = task.make(args, "validation"), task.make(args, "test")
-        step = target_rivals.dense(problem.model, task, 0, "AdamW", **task.starts["AdamW"])
-        with problem.model.register_forward_pre_hook(
-            lambda module, inputs, seen=seen: seen.append(inputs[0])
-        ):
-            for _ in range(task.steps):
-                problem.model.zero_grad()
-                next(problem.losses).backward()
-                step()
-        dense = copy.deepcopy(problem.model).eval()
+        print(train_and_compare(args, name, blocks))
 
-        def scored(on: Any, model: nn.Module) -> float:
-            on.model.eval().load_state_dict(model.state_dict())
-            return on.score()
 
-        make = functools.partial(pruned, dense, blocks, seen[: 512 // len(seen[0])])
-        digits = 3 if task.sign < 0 else 1
-        print(f"{name} (dense: {scored(held_out, dense):.{digits}f})")
-        print(
-            compared(
-                make,
-                lambda m: f"{scored(held_out, m):.{digits}f}",
-                lambda m: task.sign * scored(problem, m),
-                (0.5, 0.7, 0.9),
-            )
-        )  # noqa: B023
+def train_and_compare(args: Any, name: str, blocks: Sequence[str]) -> str:
+    torch.manual_seed(0)
+    task, seen = TASKS[name], []
+    problem, held_out = task.make(args, "validation"), task.make(args, "test")
+    step = target_rivals.dense(problem.model, task, 0, "AdamW", **task.starts["AdamW"])
+    with problem.model.register_forward_pre_hook(lambda module, inputs: seen.append(inputs[0])):
+        for _ in range(task.steps):
+            problem.model.zero_grad()
+            next(problem.losses).backward()
+            step()
+    dense = copy.deepcopy(problem.model).eval()
+
+    def scored(on: Any, model: nn.Module) -> float:
+        on.model.eval().load_state_dict(model.state_dict())
+        return on.score()
+
+    def shown(model: nn.Module) -> str:
+        return f"{scored(held_out, model):.{3 if task.sign < 0 else 1}f}"
+
+    make = functools.partial(pruned, dense, blocks, seen[: 512 // len(seen[0])])
+    table = compared(make, shown, lambda model: task.sign * scored(problem, model), (0.5, 0.7, 0.9))
+    return f"{name} (dense: {shown(dense)})\n{table}"
 
 
 def cost(depth: int, batches: int) -> tuple[float, float]:

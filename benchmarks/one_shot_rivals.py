@@ -1,7 +1,7 @@
-"""Magnitude pruning, Wanda (Sun et al., 2023) and SparseGPT (Frantar and Alistarh, 2023), written out plainly.
+"""Magnitude pruning, Wanda (Sun et al., 2023) and SparseGPT (Frantar and Alistarh, 2023), written plainly.
 
-As in their papers, a network is taken block by block: one pass gathers the inputs of all of a block's layers, and
-a second gives the pruned block's outputs to the next.
+As in their papers, a network is taken block by block: one pass gathers the inputs of all of a block's layers,
+and a second gives the pruned block's outputs to the next.
 """
 
 import contextlib

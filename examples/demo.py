@@ -65,7 +65,7 @@ def train_wide(name: str, data: TensorDataset, epochs: int, sparsity: float, pat
 
 
 def pay_off(data: tuple[TensorDataset, ...], epochs: int) -> str:
-    """Train one wide network dense, with scattered zeros and with dead channels, and compress the last two."""
+    """Train a wide network dense, with scattered zeros and with dead channels, and compress the last two."""
     batch = data[1].tensors[0][:256]
     models = {
         "dense": train_wide("dense", data[0], epochs, 0, "weights"),

@@ -26,7 +26,7 @@ def table(
     quality: Callable[[nn.Module], str],
     rounds: int = 30,
 ) -> str:
-    """Return a line for each model, beside the first. They are timed in turn, so that all meet the same noise."""
+    """Return a line for each model, beside the first. They are timed in turn, to meet the same noise."""
     times: dict[str, list[float]] = {name: [] for name in models}
     for _ in range(rounds):
         for name, model in models.items():

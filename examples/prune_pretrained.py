@@ -84,9 +84,7 @@ def main() -> None:
         payoff.table(models, lambda model: model(**example), "cosine to dense", cosine, rounds=7),
         sep="\n",
     )
-    print(
-        f"The cosine is over {held} held-out lines, and the latency is for {len(example['input_ids'])} of them."
-    )
+    print(f"The cosine is over {held} held-out lines, and the latency is for {len(example['input_ids'])}.")
     print(f"Saved to {args.output}")
 
 

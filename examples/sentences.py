@@ -10,7 +10,7 @@ LONGEST = 128  # tokens
 
 
 def load(name: str) -> tuple[nn.Module, Any]:
-    """Return the model, without any head, and the tokenizer of a hub name or a folder. Exit if there is none."""
+    """Return the model, without its head, and the tokenizer of a hub name or a folder. Or exit."""
     import transformers
 
     transformers.logging.disable_progress_bar()

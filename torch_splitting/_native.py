@@ -230,7 +230,7 @@ def least_squares(matrix: Tensor, x: Tensor, b: Tensor) -> tuple[Tensor, Tensor]
 
 
 class SparseMatrix:
-    """A layer as csrc/cpu/sparse_linear.h holds it. The kernel takes addresses, so this checks the tensors."""
+    """A layer as csrc/cpu/sparse_linear.h holds it. That takes addresses, so this checks the tensors."""
 
     def __init__(self, weight: Tensor, bias: Tensor | None, level: int = 3) -> None:
         weight, self._bias = _floats(weight), None if bias is None else _floats(bias.expand(len(weight)))
@@ -259,13 +259,14 @@ class SparseMatrix:
 
 
 class LinearSolver:
-    """The solver of csrc/cpu/linear/solver.h. It takes addresses, so this checks the tensors and keeps them alive.
+    """The solver of csrc/cpu/linear/solver.h. That takes addresses, so this checks and holds the tensors.
 
     Args:
         matrix: The values, the row indices and the column starts of a CSC matrix. Or a dense transpose alone.
         targets: A number or a label for each row.
         sample_weights: One above 0 for each row.
-        weights: Columns × outputs in float64, with any intercepts last. It is the start, and takes the results.
+        weights: Columns × outputs in float64, with any intercepts last. It is the start, and takes the
+            results.
         blocks: The starts and the members of the penalty's blocks, and their factors of l1 and of l2.
         **flags: `squared`, `intercept` and `positive`.
 
@@ -320,7 +321,7 @@ class LinearSolver:
     def solve(
         self, l1: float, l2: float, tol: float, most_steps: int, *, restart: bool = False
     ) -> tuple[float, float, int]:
-        """Return the objective, the absolute gap and the steps taken. `restart` says that the weights were changed."""
+        """Return the objective, the absolute gap and the steps taken. Restart after changing the weights."""
         return _module().solve_linear(self._solver, l1, l2, tol, most_steps, restart)
 
 

@@ -2,7 +2,6 @@
 //
 // A step reads only the working set's columns. All the others are read once that smaller problem is solved, both to
 // prove the gap and to find the weights that should join.
-#include <cstdio>
 #include <limits>
 
 #include "cpu/linear/solver.h"
@@ -13,6 +12,9 @@ namespace {
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kNoise = 1e-14;     // the rounding of the objective, relative to it
 constexpr double kRounding = 1e-12;  // that of a gradient's entry, relative to its largest possible size
+constexpr double kNear = 0.9;        // a block joins the working set at this share of the pressure that would move it
+constexpr double kFar = 1e-2;        // a step that lowers the objective by more changes the curvature too much to keep it
+constexpr size_t kPathMemory = 3;
 constexpr int64_t kLargestGram = 4000, kMostRepaired = 500, kMostSweeps = 2000;
 constexpr double kWorkBetweenLooks = 2e7;  // for Ctrl-C. All work is in rough nanoseconds.
 
@@ -130,23 +132,20 @@ void Solver::move_along_the_path() {
   for (int64_t k = 0; k < count; ++k) {
     for (int64_t l = 0; l < count; ++l) shares[k] *= k == l ? 1 : std::log(l1_ / path_[l].l1) / std::log(path_[k].l1 / path_[l].l1);
   }
-  // The weights stand in for a table while they are mixed. All the past ones that matter are in the working set.
   const Vector old = model_.start;
   Vector mixed(old.size(), 0.0);
   double mixed_intercept = 0;
   std::unordered_map<int64_t, int64_t> places;
   for (size_t a = 0; a < old.size(); ++a) places[model_.variables[a]] = a;
   for (int64_t k = 0; k < count; ++k) {
+    mixed_intercept += shares[k] * path_[k].intercept;
     for (size_t n = 0; n < path_[k].variables.size(); ++n) {
       const auto found = places.find(path_[k].variables[n]);
-      (found != places.end() ? mixed[found->second] : path_[k].variables[n] == intercept && data_.centres() ? mixed_intercept : work_) += shares[k] * path_[k].values[n];
+      if (found != places.end()) mixed[found->second] += shares[k] * path_[k].values[n];
     }
   }
   for (const Block& block : model_.blocks) {
-    const bool has_kink = block.positive || (block.size == 1 && block.l1 > 0);
-    for (int64_t a = block.first; a < block.first + block.size; ++a) {
-      model_.start[a] = old[a] == 0 || (has_kink && mixed[a] * old[a] < 0) ? 0 : mixed[a];
-    }
+    for (int64_t a = block.first; a < block.first + block.size; ++a) model_.start[a] = block.bars(old[a], mixed[a]) ? 0 : mixed[a];
   }
   if (data_.centres()) weights_[intercept] = mixed_intercept;
   place_margins(trial_);
@@ -220,7 +219,7 @@ void Solver::screen() {
   for (int64_t b : others_) {
     double mass = 0;
     for (int64_t place = penalty_.starts[b]; place < penalty_.starts[b + 1]; ++place) mass += data_.masses[data_.column_of(penalty_.members[place])];
-    doubtful_[count] = b, count += !(mass * largest < tune(10, 0.9) * l1_ * penalty_.l1_factors[b]);
+    doubtful_[count] = b, count += !(mass * largest < kNear * l1_ * penalty_.l1_factors[b]);
   }
   doubtful_.resize(count);
 }
@@ -302,8 +301,8 @@ bool Solver::choose_working_set(double threshold) {
     consider(working_[n], std::any_of(w, w + model_.blocks[n].size, [](double each) { return each != 0; }));
   }
   for (int64_t b : doubtful_) consider(b, false);
-  const double least = std::clamp(data_.loss.samples / tune(1, 8), tune(2, 30), tune(3, 300));
-  const size_t room = size_t(std::max(least, tune(4, 1) * nonzero));
+  const double least = std::clamp(data_.loss.samples / 8.0, 30.0, 300.0);
+  const size_t room = size_t(std::max(least, double(nonzero)));
   if (candidates.size() > room) std::nth_element(candidates.begin(), candidates.begin() + room, candidates.end()), candidates.resize(room);
   for (const auto& candidate : candidates) is_in[candidate.second] = true;
   working_.clear(), others_.clear();
@@ -328,24 +327,22 @@ bool Solver::step(double accuracy) {
   for (size_t a = 0; a < counts.size(); ++a) stored += counts[a], products += counts[a] * (a / Gram::kPanel + 2 * outputs);
   const bool sparse = data_.matrix.rows;
   const double sweep = stored * (sparse ? 1.4 : 0.25) * (outputs > 1 ? 2 : 1) + 15 * size + 0.3 * outputs * data_.loss.samples;
-  const double forming = products * (sparse ? data_.loss.samples > 12000 ? tune(28, 2.5) : 1.5 : outputs > 1 ? 1 : 0.6) + (3 + size / 30) * size * size;
-  const double uses = data_.loss.squared ? tune(5, 3) : decrease_ > tune(14, 1e-2) ? 1 : tune(6, 2.5);  // of one matrix
+  const double forming = products * (sparse ? data_.loss.samples > 12000 ? 2.5 : 1.5 : outputs > 1 ? 1 : 0.6) + (3 + size / 30) * size * size;
+  const double uses = data_.loss.squared ? 3 : decrease_ > kFar ? 1 : 2.5;  // of one matrix
   const double by_gram = size > kLargestGram ? kInfinity : forming / uses + 3 * size * size;
   const double digits = 0.5 - std::log10(std::max(accuracy, 1e-5)), by_data = (sweeps_a_digit_ * digits + 1) * sweep;
   work_since_check_ += std::min(by_gram, by_data) + 2 * sweep;
 
   if (by_gram < by_data) {
-    if (!gram_.is_set() || (!data_.loss.squared && (gram_is_stale_ || forming < tune(7, 3) * sweep))) gram_.reset(point_), support_.clear();
+    if (!gram_.is_set() || (!data_.loss.squared && (gram_is_stale_ || forming < 3 * sweep))) gram_.reset(point_), support_.clear();
     build(gram_, data_, model_.variables);
     Descent<Gram> descent(model_, gram_, &support_, [&] { return is_interrupted(size * size); });
-    run(descent, std::min(accuracy, 1e-2), kMostSweeps);
-    if (tune(9, 0)) printf("  gram m=%g sweeps=%ld stale=%d\n", size, descent.sweeps, gram_is_stale_);
+    run(descent, std::clamp(accuracy, 1e-8, 1e-2), kMostSweeps);
   } else {
     build(through_data_, data_, point_, model_.variables);
     Descent<ThroughData> descent(model_, through_data_, nullptr, [&] { return is_interrupted(sweep); });
     const bool settled = run(descent, std::max(accuracy, 1e-5), int64_t(std::min(by_gram / sweep + 2, double(kMostSweeps))));
-    sweeps_a_digit_ = settled ? (sweeps_a_digit_ + descent.sweeps / digits) / 2 : tune(8, 2) * descent.sweeps / digits;
-    if (tune(9, 0)) printf("  data m=%g sweeps=%ld acc=%.1e stored=%g\n", size, descent.sweeps, accuracy, stored);
+    sweeps_a_digit_ = settled ? (sweeps_a_digit_ + descent.sweeps / digits) / 2 : 2 * descent.sweeps / digits;
   }
   return !is_interrupted(3 * sweep) && line_search();
 }
@@ -386,14 +383,13 @@ Outcome Solver::solve(double l1, double l2, double tol, int64_t most_steps, cons
   l1_ = l1, l2_ = l2, interrupted_ = &interrupted, stop_ = false;
   assemble(model_, working_, false);
   if (has_gradient_ && l1 != last_l1) {  // the strong rule: a gradient seldom moves further than l1 does
-    is_complete_ = choose_working_set(std::max(2 - last_l1 / l1, tune(10, 0.9)));
+    is_complete_ = choose_working_set(l1 > 0 ? std::max(2 - last_l1 / l1, kNear) : 0);
     move_along_the_path();
-    decrease_ = tune(11, 1e-4);
+    decrease_ = 1e-4;  // as is usual for a step along a path
   }
   const Outcome outcome = iterate(tol, most_steps);
-  if (!path_.empty() && (path_.back().l1 == l1 || path_.size() == size_t(tune(12, 3)))) path_.erase(path_.back().l1 == l1 ? path_.end() - 1 : path_.begin());
-  path_.push_back({l1, model_.variables, model_.start});
-  if (data_.centres()) path_.back().variables.push_back(data_.matrix.width), path_.back().values.push_back(weights_[data_.matrix.width]);
+  if (!path_.empty() && (path_.back().l1 == l1 || path_.size() == kPathMemory)) path_.erase(path_.back().l1 == l1 ? path_.end() - 1 : path_.begin());
+  path_.push_back({l1, data_.centres() ? weights_[data_.matrix.width] : 0, model_.variables, model_.start});
   return outcome;
 }
 
@@ -411,10 +407,9 @@ Outcome Solver::iterate(double tol, int64_t most_steps) {
     double gap = estimate(gap_over({}));
     idle = value < least_objective * (1 - kNoise) || gap < 0.9 * least_gap ? 0 : idle + 1;
     least_gap = std::min(least_gap, gap), least_objective = std::min(least_objective, value);
-    gram_is_stale_ = gap > tune(13, 0.1) * last_gap || (gram_is_stale_ && outcome.steps == 0) || decrease_ > tune(14, 1e-2);
-    if (tune(9, 0)) printf("l1=%.3g step %ld obj %.12g gap %.2e goal %.1e\n", l1_, outcome.steps, value, gap, goal);
+    gram_is_stale_ = tol < 0 || gap > 0.1 * last_gap || (gram_is_stale_ && outcome.steps == 0) || decrease_ > kFar;
 
-    if (gap <= goal || (goal > tol && work_since_check_ > tune(29, 2) * check) || idle >= 3 || outcome.steps == most_steps || stop_) {
+    if (gap <= goal || tol < 0 || (goal > tol && work_since_check_ > 2 * check) || idle >= 3 || outcome.steps == most_steps || stop_) {
       screen(), take_gradient(doubtful_);
       has_gradient_ = true, work_since_check_ = 0;
       const Gap whole = gap_over(doubtful_);
@@ -424,16 +419,15 @@ Outcome Solver::iterate(double tol, int64_t most_steps) {
         outcome.gap = whole.of_penalty + gap_of_loss(data_.loss, point_, dual_, whole.factor);
         if (must_end || outcome.gap <= tol * (value - outcome.gap)) return outcome;
       }
-      const bool complete = is_complete_ = choose_working_set(tune(10, 0.9));
+      is_complete_ = choose_working_set(kNear);
       least_gap = gap = std::min(outcome.gap / value, 1.0), idle = 0;
-      goal = complete && gap < tune(15, 0.05) ? tol : std::max(tol, gap * tune(16, 0.2));
-      if (tune(9, 0)) printf(" full gap %.2e ws %zu complete %d\n", gap, working_.size(), complete);
+      goal = is_complete_ && gap < 0.05 ? tol : std::max(tol, gap * 0.2);
     }
     last_gap = gap;
     if (repaired) balance(), take_gradient(working_);
     // There is no use in solving the model more closely than it fits the loss, or than the goal asks.
-    const double fit = data_.loss.squared ? 0 : std::clamp(tune(17, 1) * std::sqrt(decrease_), tune(18, 3e-3), 0.3);
-    if (!step(std::min(std::max(fit, tune(19, 0.3) * goal / gap), 0.3))) last_gap = 0;
+    const double fit = data_.loss.squared || tol < 0 ? 0 : std::clamp(std::sqrt(decrease_), 3e-3, 0.3);
+    if (!step(std::min(std::max(fit, 0.3 * goal / gap), 0.3))) last_gap = 0;
   }
 }
 

@@ -171,7 +171,7 @@ def refused(model, before, path):
     try:
         compress.load(model, path)
     except ValueError as error:
-        return str(error).startswith(str(path)) and identity(model) == before or pytest.fail(str(error))
+        return (str(error).startswith(str(path)) and identity(model) == before) or pytest.fail(str(error))
     return False
 
 

@@ -29,7 +29,11 @@ def least_squares(x, y, support):
 
 
 @pytest.mark.parametrize("prox", [ts.TopK(8), ts.NMSparsity(2, 4)], ids=repr)
-@pytest.mark.parametrize(("mixing", "median", "mean"), [(0.2, 1.001, 1.02), (0.6, 1.15, 1.2)], ids=["correlated", "nearly singular"])
+@pytest.mark.parametrize(
+    ("mixing", "median", "mean"),
+    [(0.2, 1.001, 1.02), (0.6, 1.15, 1.2)],
+    ids=["correlated", "nearly singular"],
+)
 def test_the_error_is_close_to_the_best_supports_and_the_refit_is_least_squares(prox, mixing, median, mean):
     ratios = []
     for _ in range(12):

@@ -32,9 +32,12 @@ def test_a_real_architecture_shrinks_exactly_and_trains_on(name):
     before = copy.deepcopy(with_dead_channels(model, batch).state_dict())
     small = compress.shrink(model, batch)
     assert_close(outputs(small, batch), outputs(model, batch), rtol=1e-5, atol=1e-5)
-    other = batch[:1] + 0.1 if isinstance(batch, torch.Tensor) else {"input_ids": torch.randint(50, (2, 9))}
-    assert_close(outputs(copy.deepcopy(small).double(), other if isinstance(other, dict) else other.double()),
-                 outputs(copy.deepcopy(model).double(), other if isinstance(other, dict) else other.double()))  # fmt: skip
+    other = (
+        batch[:1].double() + 0.1
+        if isinstance(batch, torch.Tensor)
+        else {"input_ids": torch.randint(50, (2, 9))}
+    )
+    assert_close(*(outputs(copy.deepcopy(m).double(), other) for m in (small, model)))
 
     total = ts.sparsity_report(model, batch).total
     assert total.remaining == sum(x.numel() for x in small.parameters())

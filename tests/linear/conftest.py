@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 
 from torch_splitting.linear import _solve
@@ -29,3 +31,11 @@ def backend(request):
     if request.param != "compiled":
         request.getfixturevalue(request.param)
     return request.param
+
+
+@pytest.fixture
+def foreground():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)

@@ -1,7 +1,6 @@
 """The interface: inputs, weights, warm starts, paths, export and refusals."""
 
 import _thread
-import signal
 import subprocess
 import sys
 import threading
@@ -223,14 +222,6 @@ def test_a_refused_fit_keeps_the_old_model():
     with pytest.raises(ValueError, match="one class"):
         model.fit(X[:, :3], np.zeros(len(Y)))
     assert model.score(X, Y) == fit().score(X, Y)
-
-
-@pytest.fixture
-def foreground():
-    """A shell starts its background jobs with Ctrl-C ignored."""
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, inherited)
 
 
 @pytest.mark.extension

@@ -115,7 +115,9 @@ def test_bad_arguments_are_named(arguments, message):
 
 @pytest.mark.extension
 @pytest.mark.parametrize("share", [0.5, 1e-3])
-@pytest.mark.parametrize("form", [lambda A: A, torch.Tensor.to_sparse, scipy.sparse.csc_array, scipy.sparse.csr_matrix])
+@pytest.mark.parametrize(
+    "form", [lambda A: A, torch.Tensor.to_sparse, scipy.sparse.csc_array, scipy.sparse.csr_matrix]
+)
 def test_a_cpu_matrix_needs_only_the_working_set_solver(share, form, monkeypatch):
     monkeypatch.setattr(sys.modules["torch_splitting.solvers.lasso"], "Problem", None)
     A = randn(200, 400)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Return a Markdown table that also reads well as plain text: names on the left, and figures on the right."""
+    """Return a Markdown table that reads well as plain text: names on the left, figures on the right."""
     table = [header, *rows]
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     table.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])

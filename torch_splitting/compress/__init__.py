@@ -1,4 +1,4 @@
-"""Turns zeros into a smaller, faster model: narrower layers, layers that skip their zeros, and small files."""
+"""Makes a model smaller and faster: pruning, narrower layers, layers that skip zeros, and small files."""
 
 from torch_splitting.compress.files import load, save
 from torch_splitting.compress.layers import SparseLinear

@@ -10,8 +10,8 @@ The metadata has three entries. "torch_splitting" is the format's version, "mode
     sparse    the names at which a `SparseLinear` stands
 
 A tensor is stored under its own name, unless a mask makes it smaller. Then "name:mask" has a bit for each
-element in row-major order, lowest bit first, and "name:values" has the elements whose bit is set. The others are
-zeros. If any of those is −0, "name:signs" has a bit for each of them. The file holds no index.
+element in row-major order, lowest bit first, and "name:values" has the elements whose bit is set. The others
+are zeros. If any of those is −0, "name:signs" has a bit for each of them. The file holds no index.
 """
 
 import json
@@ -89,6 +89,8 @@ class Reader:
     Attributes:
         description: The object in its metadata, whose top level has been checked.
     """
+
+    description: Any
 
     def __init__(self, path: Path) -> None:
         with path.open("rb"):  # for the usual errors, if it is missing or a folder

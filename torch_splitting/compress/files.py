@@ -20,8 +20,8 @@ from torch_splitting.sparsity._coupling import cutting
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a model's tensors to one safetensors file, with each sparse one as a mask and its values.
 
-    The file also says what `shrink` and `to_sparse` have changed, so that `load` can repeat it on a fresh model.
-    It holds no code. It replaces an older file only once it is whole.
+    The file also says what `shrink` and `to_sparse` have changed, so that `load` can repeat it on a fresh
+    model. It holds no code. It replaces an older file only once it is whole.
 
     Example:
         >>> import pathlib, tempfile
@@ -52,9 +52,9 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
 def load(model: nn.Module, path: str | os.PathLike[str]) -> nn.Module:
     """Make a fresh model of the original architecture into the one that was saved, and return it.
 
-    Its layers are narrowed and swapped as they were, and each tensor gets the bits and the dtype that it had, on
-    the model's device. A model with sparse layers comes back in evaluation mode. Use the result, since a model
-    that is itself one layer may be replaced, and make any optimizer afterwards.
+    Its layers are narrowed and swapped as they were, and each tensor gets the bits and the dtype that it had,
+    on the model's device. A model with sparse layers comes back in evaluation mode. Use the result, since a
+    model that is itself one layer may be replaced, and make any optimizer afterwards.
 
     Raises:
         ValueError: If the file is cut short, corrupt or made for another model. The model is then as it was.
@@ -103,7 +103,8 @@ def _reshaped(model: nn.Module, description: dict[str, Any]) -> nn.Module:
             raise ValueError(f"is corrupt: the sizes of {name} are damaged")
         for key, (first, now) in changes.items():
             if sizes.get(key, ...) != first or not _is_within(now, sizes[key]):
-                found = f"{first!r:.60} and cut to {now!r:.60} there, and is {sizes.get(key, 'missing')} in the model"
+                found = f"{first!r:.60} and cut to {now!r:.60} there, "
+                found += f"and is {sizes.get(key, 'missing')} in the model"
                 raise ValueError(f"does not fit the model: {name}.{key:.60} was {found}")
             if isinstance(now, int):
                 setattr(module, key, now)

@@ -43,9 +43,9 @@ def why_not_sparse(module: Any) -> str | None:
 class SparseLinear(nn.Module):
     """A linear layer, a `Conv1D` or a 1 × 1 convolution that stores and multiplies only its nonzero weights.
 
-    `to_sparse` makes these. On the CPU it runs on the extension's kernel, in float32. Without the extension, in
-    float64 and on other devices it uses torch's CSR product. It has no gradient. Its `state_dict()` is that of
-    the dense layer, and under `torch.export` or `torch.jit.trace` it turns into the dense layer.
+    `to_sparse` makes these. On the CPU it runs on the extension's kernel, in float32. Without the extension,
+    in float64 and on other devices it uses torch's CSR product. It has no gradient. Its `state_dict()` is
+    that of the dense layer, and under `torch.export` or `torch.jit.trace` it turns into the dense layer.
 
     Args:
         dense: The layer to stand in for.
@@ -107,7 +107,8 @@ class SparseLinear(nn.Module):
     def _over_channels(self, x: Tensor, product: Callable[[Tensor, bool], Tensor]) -> Tensor:
         if not (spatial := len(self.stride)):
             return product(x, False)
-        x = x[(..., *(slice(None, None, step) for step in self.stride))]
+        steps: list[Any] = [..., *(slice(None, None, step) for step in self.stride)]
+        x = x[tuple(steps)]
         if x.stride(-1 - spatial) == 1:  # channels last
             return product(x.movedim(-1 - spatial, -1), False).movedim(-1, -1 - spatial)
         y = product(
@@ -210,7 +211,7 @@ class _Weight(Tensor):
         weight.layer = layer
         return weight
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self.layer.dense_weight())
 
     @classmethod

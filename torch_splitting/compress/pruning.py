@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_splitting._core import checks, names, progress as bars, shards, tables
+from torch_splitting._core import checks, names, shards, tables
+from torch_splitting._core import progress as bars
 from torch_splitting._core.random_state import rewinder
 from torch_splitting.compress._pruning import budget, calibration
 from torch_splitting.compress._pruning.network import Network
@@ -81,20 +82,22 @@ def prune(
 ) -> PruneReport:
     """Prune a trained model in place, and refit the weights that stay, so that its outputs change little.
 
-    The layers are taken in the order in which they run. With X a layer's inputs in the network as pruned so far,
-    and Y its outputs in the dense network, it minimises ‖XWᵀ + b − Y‖² over the sparse W and the bias b, so each
-    layer also repairs the errors of those before it. ADMM with a growing penalty chooses the support, and
-    conjugate gradients refit it. The running statistics of BatchNorm follow the change.
+    The layers are taken in the order in which they run. With X a layer's inputs in the network as pruned so
+    far, and Y its outputs in the dense network, it minimises ‖XWᵀ + b − Y‖² over the sparse W and the bias b,
+    so each layer also repairs the errors of those before it. ADMM with a growing penalty chooses the support,
+    and conjugate gradients refit it. The running statistics of BatchNorm follow the change.
 
-    Linear layers, `Conv1D`, convolutions and the projections of `nn.MultiheadAttention` are pruned. Embeddings
-    and what is tied to them are not. The model is written only at the end, so an error or Ctrl-C leaves it as it was.
+    Linear layers, `Conv1D`, convolutions and the projections of `nn.MultiheadAttention` are pruned.
+    Embeddings and what is tied to them are not. The model is written only at the end, so an error or Ctrl-C
+    leaves it as it was.
 
     Args:
         model: The network, on any one device and in any floating-point dtype.
-        batches: A few hundred typical inputs: a DataLoader, or any iterable of batches. A batch is a tensor, a
-            tuple of arguments, a mapping of keywords or a DataLoader's (inputs, targets). Padding is left out if
-            an argument whose name ends in `attention_mask` or `padding_mask` marks it.
-        prox: `TopK` for each layer, `TopK(scope="group")` for one budget that the layers share, or `NMSparsity`.
+        batches: A few hundred typical inputs: a DataLoader, or any iterable of batches. A batch is a tensor,
+            a tuple of arguments, a mapping of keywords or a DataLoader's (inputs, targets). Padding is left
+            out if an argument whose name ends in `attention_mask` or `padding_mask` marks it.
+        prox: `TopK` for each layer, `TopK(scope="group")` for one budget that the layers share, or
+            `NMSparsity`.
         exclude: Modules, or names of modules or parameters with `*` as a wildcard, to leave dense.
         progress: Whether to show a bar. By default there is one in a terminal or a notebook.
 
@@ -165,9 +168,9 @@ def _check(model: nn.Module, prox: Any) -> None:
 def _opened(
     model: nn.Module, exclude: Exclusions, prox: TopK | NMSparsity
 ) -> tuple[nn.Module, dict[str, str]]:
-    """Return a copy on the same memory, whose attention calls its projections, and the layers to leave alone."""
+    """Return a copy on the same memory, whose attention calls its projections, and the layers to skip."""
     left_out, weights = excluded(model, exclude), {weight.tensor for weight in _layers.weights(model)}
-    skipped = {}
+    skipped: dict[str, str] = {}
     for name, module in model.named_modules():
         for key, dim in _layers.input_dims(module).items():
             weight = module._parameters.get(key, ...)

@@ -79,8 +79,8 @@ def to_sparse(
 
     Each linear layer, `Conv1D` and 1 × 1 convolution is timed beside its `SparseLinear` on what it gets from
     the example, with torch's present number of threads, and swapped if that is at least a tenth quicker. An
-    `nn.MultiheadAttention` becomes an `Attention` if one of its projections is swapped. The outputs are checked
-    against the model's. The copy is in evaluation mode, and its `swap_report` is a `SwapReport`.
+    `nn.MultiheadAttention` becomes an `Attention` if one of its projections is swapped. The outputs are
+    checked against the model's. The copy is in evaluation mode, and its `swap_report` is a `SwapReport`.
 
     Args:
         model: The network, which is left as it is.

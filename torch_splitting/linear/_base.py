@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_splitting._core import checks, names
 from torch_splitting.linear._design import Design
-from torch_splitting.linear._inputs import as_matrix, as_sample_weights, from_torch, naming_columns
+from torch_splitting.linear._inputs import as_matrix, as_sample_weights, from_torch, is_ready, naming_columns
 from torch_splitting.linear._losses import Loss
 from torch_splitting.linear._penalty import Penalty
 from torch_splitting.linear._problem import Data
@@ -47,7 +47,7 @@ class LinearModel(BaseEstimator):
     def to_linear(
         self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
     ) -> torch.nn.Linear:
-        """Return a new layer that computes X·coef_ᵀ + intercept_, with one output unless there are three classes or more.
+        """Return a new layer that computes X·coef_ᵀ + intercept_, with one output for two classes.
 
         Args:
             dtype: The layer's dtype, by default torch's.
@@ -95,7 +95,11 @@ class LinearModel(BaseEstimator):
         """Check the parameters and the input, note its features, and return it as arrays."""
         self._check_parameters()
         with naming_columns(X := as_matrix(X)):
-            X, y = validate_data(self, X, from_torch(y), **ACCEPTED)
+            if is_ready(X, y):  # scikit-learn's checks take as long as a small fit
+                self.__dict__.pop("feature_names_in_", None)
+                self.n_features_in_ = X.shape[1]
+            else:
+                X, y = validate_data(self, X, from_torch(y), **ACCEPTED)
         return X, y, as_sample_weights(sample_weight, len(y))
 
     def _weighted(self, y: ndarray, weights: ndarray) -> ndarray:
@@ -134,7 +138,7 @@ class SingleFit(LinearModel):
         if (
             self.warm_start
             and np.atleast_2d(getattr(self, "coef_", [])).shape == (loss.outputs, design.features)
-            and np.array_equal(*(getattr(model, "classes_", []) for model in (self, fitted)))
+            and np.array_equal(getattr(self, "classes_", []), getattr(fitted, "classes_", []))
         ):
             start = design.to_weights(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_) - loss.offset)
             solver.offer(start, float(self.l1), float(self.l2))
@@ -173,7 +177,7 @@ class SingleFit(LinearModel):
     def _along(self, solver: Solver, l1s: Iterable[float]) -> Iterator[Self]:
         for l1 in l1s:
             model = object.__new__(type(self))
-            vars(model).update(vars(self), l1=l1)
+            model.__dict__.update(vars(self), l1=l1)
             model._solve(solver)
             yield model
 
@@ -201,7 +205,8 @@ class SingleFit(LinearModel):
             known = getattr(self, "feature_names_in_", range(data.design.features))
             advice = "Give them a penalty_factor above 0" if self.l1 or self.l2 else "Set l1 or l2 above 0"
             message = (
-                f"some samples are separable from the other classes by column {names.listed([repr(known[j]) for j in blamed])}, "
+                "some samples are separable from the other classes by column "
+                f"{names.listed([repr(known[j]) for j in blamed])}, "
                 f"so without a penalty those weights have no finite estimate (quasi-separation). {advice}."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -10,7 +10,7 @@ PRODUCTS = 2000  # with the Hessian, in one step
 
 
 class BlockModel:
-    """Minimises gradientᵀ·d + dᵀ·hessian·d/2 + Σ l1·‖block of weights + d‖ by accelerated proximal gradient steps.
+    """Minimises gradientᵀ·d + dᵀ·hessian·d/2 + Σ l1·‖block of weights + d‖ by accelerated proximal steps.
 
     Each weight's step is in inverse proportion to its curvature, so the scales of the columns do not matter.
     """

@@ -40,7 +40,8 @@ class Design:
     """The matrix in float64, with the intercept as a last column of ones.
 
     A wide sparse matrix loses its empty columns. If there is an intercept to absorb the shift, every column
-    that is stored in full is centred. Neither changes the problem. Each layout is made when it is first needed.
+    that is stored in full is centred. Neither changes the problem. Each layout is made when it is first
+    needed.
 
     Args:
         X: A dense array, or a CSR or CSC array without duplicates. It is never written to.
@@ -97,7 +98,8 @@ class Design:
                 variances = column_squares(with_values(X, X.data - means.repeat(counts)), weights)
                 variances += np.maximum(absent, 0) * means**2
             else:
-                variances = sum(weights[rows] @ (self._X[rows] - means) ** 2 for rows in row_blocks(self._X))
+                parts = (weights[rows] @ (self._X[rows] - means) ** 2 for rows in row_blocks(self._X))
+                variances = sum(parts, start=np.zeros_like(means))
         deviations = np.sqrt(variances)
         return np.where((deviations > 1e-13 * np.abs(means)) & np.isfinite(deviations), deviations, 1)
 

@@ -103,6 +103,20 @@ def as_matrix(X: Any) -> Any:
     return X
 
 
+def is_ready(X: Any, y: Any) -> bool:
+    """Whether X and y are finite arrays that fit each other, with X in float64, and so need no conversion."""
+    values = X.data if sparse.issparse(X) else X
+    if not (type(values) is type(y) is ndarray and values.dtype == np.float64 and y.dtype.kind in "biuf"):
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (
+            X.ndim == 2
+            and min(X.shape) > 0
+            and y.shape == X.shape[:1]
+            and bool(np.isfinite(values.sum() + y.sum()))
+        )
+
+
 @contextmanager
 def naming_columns(X: Any) -> Iterator[None]:
     """If X is refused inside, add the column to blame to the message."""

@@ -11,7 +11,7 @@ from torch_splitting.linear._inputs import from_torch
 
 
 class Penalty:
-    """Σ l1·l1_factor·‖block‖ + (l2/2)·l2_factor·‖block‖² over blocks of weights, which leave out the intercepts.
+    """Σ l1·l1_factor·‖block‖ + (l2/2)·l2_factor·‖block‖² over blocks of weights, without the intercepts.
 
     Without groups each weight is a block. A group's block has its columns' weights for all the outputs.
 

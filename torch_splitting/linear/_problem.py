@@ -80,8 +80,9 @@ class Problem:
     def lower_bound(self, point: Fit) -> float:
         """Return the dual objective at a feasible point made from the residual. The optimum is no lower.
 
-        The dual of a residual r, whose gradient is g, is entropy(r) − Σ max(‖g‖ − l1, 0)²/(2·l2) over the blocks,
-        subject to Σr = 0 if there is an intercept. Where l2 is 0 or nearly so, r is shrunk until ‖g‖ ≤ l1 instead.
+        The dual of a residual r, whose gradient is g, is entropy(r) − Σ max(‖g‖ − l1, 0)²/(2·l2) over the
+        blocks, subject to Σr = 0 if there is an intercept. Where l2 is 0 or nearly so, r is shrunk until ‖g‖
+        ≤ l1 instead.
         """
         residual, penalty = point.residual, self.penalty
         rounding = ROUNDING * np.sqrt((self.loss.weights @ residual**2).sum()) + self.loss.noise

@@ -48,7 +48,7 @@ def kernels_for(problem: Problem) -> Kernels | None:
 
 
 def passes_pay(problem: Problem) -> bool:
-    """Whether passes are likely to beat Newton steps: most weights will be nonzero, and rows are many and long."""
+    """Whether passes should beat Newton steps: most weights will be nonzero, and rows are many and long."""
     design, penalty = problem.design, problem.penalty
     if isinstance(problem.loss, Squared) or penalty.grouped or penalty.positive or not problem.l2:
         return False

@@ -1,7 +1,8 @@
 """Chooses the methods for a problem, and runs them until the duality gap is small enough.
 
-The compiled working-set solver does most fits alone. Stochastic passes go first where nearly all of a large matrix
-is in use. Newton steps in NumPy take a fit with no penalty, one that stalls, and all if there is no extension.
+The compiled working-set solver does most fits alone. Stochastic passes go first where nearly all of a large
+matrix is in use. Newton steps in NumPy take a fit with no penalty, one that stalls, and all if there is no
+extension.
 """
 
 import math
@@ -38,7 +39,9 @@ def compiled_for(data: Data, weights: ndarray) -> _native.LinearSolver | None:
     blocks = penalty.starts, penalty.members, penalty.l1_factors, penalty.l2_factors
     return _native.LinearSolver(
         list(map(as_tensor, arrays)),
-        *map(as_tensor, (loss.labels, loss.weights, weights)),
+        as_tensor(loss.labels),
+        as_tensor(loss.weights),
+        as_tensor(weights),
         list(map(as_tensor, blocks)),
         squared=isinstance(loss, Squared),
         intercept=design.intercept,
@@ -104,9 +107,14 @@ class Solver:
         if self._compiled is not None and (l1 or l2) and self.gap > self.tol:
             self._run_compiled(self._compiled, self.tol, MOST_COMPILED_STEPS)
             if self.gap <= self.tol and self._is_small():
-                self._run_compiled(self._compiled, 0, POLISH)
+                self._run_compiled(self._compiled, -1, POLISH)
         if self.gap > self.tol and (status := self._run_newton()):
             return status
+        if (
+            len(free) and self.data.loss.outputs > 1 and not self.data.penalty.positive
+        ):  # any common shift would do
+            self.weights[free] -= self.weights[free].mean(axis=1, keepdims=True)
+            self._moved = True
         if len(free) and not isinstance(self.data.loss, Squared):
             self.runaway = runaway_direction(self.data, self._problem.at(self.weights), free)
         return "converged" if self.runaway is None else "unbounded"

@@ -85,13 +85,13 @@ class CrossValidated(LinearModel):
             tasks = (delayed(scores_of)(*split) for split in splits)
             fitted.scores_ = np.array(Parallel(self.n_jobs, require="sharedmem")(tasks), dtype=float)
             fitted.l1s_, chosen, rows = np.array(l1s), fitted._chosen(), []
-            vars(whole).update(
+            whole.__dict__.update(
                 {key: value for key, value in vars(fitted).items() if key == "feature_names_in_"}
             )
             for place, model in enumerate(whole._along(solver, l1s)):
                 rows.append(sparse.csr_array(model.coef_.reshape(1, -1)))
                 if place == chosen:
-                    vars(fitted).update(
+                    fitted.__dict__.update(
                         {key: value for key, value in vars(model).items() if key.endswith("_")}
                     )
                 if counted is not None:
@@ -101,7 +101,7 @@ class CrossValidated(LinearModel):
         return self
 
     def _chosen(self) -> int:
-        """Note the mean scores and their standard errors, and return the place of the l1 that the rule picks."""
+        """Note the mean scores and their standard errors, and return the place that the rule picks."""
         folds = len(self.scores_)
         self.mean_scores_ = self.scores_.mean(axis=0)
         self.standard_errors_ = self.scores_.std(axis=0, ddof=folds > 1) / np.sqrt(folds)
@@ -117,8 +117,9 @@ class CrossValidated(LinearModel):
 class SparseLogisticRegressionCV(Classifier, CrossValidated):
     """`SparseLogisticRegression` with its l1 chosen by cross-validation.
 
-    Each fold fits the whole path, so a hundred values cost a few single fits. With `standardize`, each fold is
-    scaled by its own training rows. The arguments that are not listed here are those of `SparseLogisticRegression`.
+    Each fold fits the whole path, so a hundred values cost a few single fits. With `standardize`, each fold
+    is scaled by its own training rows. The arguments that are not listed here are those of
+    `SparseLogisticRegression`.
 
     Args:
         l1s: The values of l1. Or how many to space geometrically, downwards from the least that zeroes every
@@ -126,15 +127,16 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         l2: The strength of the squared ℓ₂ penalty, which is not searched.
         span: The ratio of the last value to the first, if `l1s` is a count.
         cv: A number of stratified folds, any scikit-learn splitter, or pairs of training and test rows.
-        scoring: The name of a scikit-learn scorer, or a function (model, X, y). Higher is better. The default is
-            minus the mean log loss, with the class weights.
-        rule: "best" takes the best mean score. "1se" takes the largest l1 within one standard error of that, which
-            gives a sparser model.
+        scoring: The name of a scikit-learn scorer, or a function (model, X, y). Higher is better. The default
+            is minus the mean log loss, with the class weights.
+        rule: "best" takes the best mean score. "1se" takes the largest l1 within one standard error of that,
+            which gives a sparser model.
         n_jobs: How many folds to fit at once, in threads. -1 is one for each core.
         progress: Whether to show a progress bar.
 
     Attributes:
-        l1_: The chosen value. `coef_`, `intercept_`, `gap_` and the like are those of its fit to all the data.
+        l1_: The chosen value. `coef_`, `intercept_`, `gap_` and the like are those of its fit to all the
+            data.
         l1s_: All the values, in descending order.
         scores_: Folds × values.
         mean_scores_: Their mean at each value.
@@ -171,14 +173,29 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         groups: Any = None,
         positive: bool = False,
     ) -> None:
-        vars(self).update({key: value for key, value in locals().items() if key != "self"})
+        self.l1s = l1s
+        self.l2 = l2
+        self.span = span
+        self.cv = cv
+        self.scoring = scoring
+        self.rule = rule
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.class_weight = class_weight
+        self.penalty_factor = penalty_factor
+        self.standardize = standardize
+        self.groups = groups
+        self.positive = positive
 
 
 class SparseLinearRegressionCV(Regressor, CrossValidated):
     """`SparseLinearRegression` with its l1 chosen by cross-validation.
 
-    The arguments and the attributes are those of `SparseLogisticRegressionCV`, without `class_weight`. The folds
-    are not stratified, and the default score is minus the mean squared error.
+    The arguments and the attributes are those of `SparseLogisticRegressionCV`, without `class_weight`. The
+    folds are not stratified, and the default score is minus the mean squared error.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -208,4 +225,18 @@ class SparseLinearRegressionCV(Regressor, CrossValidated):
         groups: Any = None,
         positive: bool = False,
     ) -> None:
-        vars(self).update({key: value for key, value in locals().items() if key != "self"})
+        self.l1s = l1s
+        self.l2 = l2
+        self.span = span
+        self.cv = cv
+        self.scoring = scoring
+        self.rule = rule
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.penalty_factor = penalty_factor
+        self.standardize = standardize
+        self.groups = groups
+        self.positive = positive

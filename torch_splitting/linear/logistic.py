@@ -62,7 +62,7 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def _samples(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ndarray, ndarray]:
         X, y, weights = super()._samples(X, y, sample_weight)
-        # scikit-learn's check takes as long as a small fit, so a few whole numbers are let through without it.
+        # scikit-learn's check takes as long as a small fit, so a few whole numbers pass without it.
         if not (y.dtype.kind in "biuf" and np.ptp(1.0 * y) <= 2 and (y == np.round(1.0 * y)).all()):
             check_classification_targets(y)
         return X, y, weights
@@ -97,8 +97,8 @@ class SparseLogisticRegression(Classifier, SingleFit):
     sample weight times class weight, and the intercept is not penalised. scikit-learn's `C` and `l1_ratio`
     are l1 = l1_ratio/(C·n) and l2 = (1 − l1_ratio)/(C·n), with n the total weight of the samples.
 
-    It takes Newton steps on a working set of columns, so its cost follows the number of nonzero weights. Where
-    nearly all of a large matrix is in use, passes of stochastic Douglas-Rachford (Li et al., 2024,
+    It takes Newton steps on a working set of columns, so its cost follows the number of nonzero weights.
+    Where nearly all of a large matrix is in use, passes of stochastic Douglas-Rachford (Li et al., 2024,
     doi:10.12677/orf.2024.146516) go first.
 
     Args:

@@ -22,7 +22,8 @@ def plot_path(
         models: What `path` returned, or a fitted cross-validating estimator, whose choice is then marked.
         names: The columns' names. By default they are those of the data frame, or x0, x1 and so on.
         labelled: How many weights get a colour and a name: those that enter first. The others are grey.
-        scales: A number for each column to multiply its weight by. `X.std(0)` makes different units comparable.
+        scales: A number for each column to multiply its weight by. `X.std(0)` makes different units
+            comparable.
         ax: The axes to draw on, by default new ones.
     """
     if isinstance(models, CrossValidated):
@@ -110,7 +111,7 @@ def _axes(ax: Any, l1s: ndarray, label: str) -> Any:
 
 
 def _count_weights(ax: Any, l1s: ndarray, path: Any) -> None:
-    places = np.unique(np.linspace(0, max(np.count_nonzero(l1s) - 1, 0), 8).round().astype(int))
+    places = np.unique(np.linspace(0, max(int(np.count_nonzero(l1s)) - 1, 0), 8).round().astype(int))
     top = ax.secondary_xaxis("top")
     top.set_xticks(l1s[places], map(str, np.diff(path.indptr)[places]))
     top.minorticks_off()

@@ -19,11 +19,11 @@ from torch_splitting.prox.topk import Limit, TopK
 
 @builtin
 class Coupled(_Combinator):
-    """`inner` of the norms of units, each of which joins slices of several tensors. `channel_groups` makes these.
+    """`inner` of the norms of units, each of which joins slices of several tensors, for `channel_groups`.
 
     The units are numbered from 0 and fall into sets. `inner` sees one column of norms for each set, so
-    `GroupTopK` keeps a share of each set, and with `scope="group"` a share of them all. It always keeps at least
-    one unit of each set. An element-wise penalty such as `MCP` becomes the same penalty on groups.
+    `GroupTopK` keeps a share of each set, and with `scope="group"` a share of them all. It always keeps at
+    least one unit of each set. An element-wise penalty such as `MCP` becomes the same penalty on groups.
 
     Attributes:
         inner: `GroupTopK`, `GroupLasso` or an element-wise penalty.
@@ -60,7 +60,7 @@ class Coupled(_Combinator):
         if len(self.dims) != len(self.units) or len(self.multiples or self.sizes) != len(self.sizes):
             raise ValueError("give one of dims for each of units, and one of multiples for each of sizes")
         if self.units and not torch.equal(
-            (every := torch.cat(self.units)).clamp(-1, sum(self.sizes) - 1), every
+            (every := torch.cat([*self.units])).clamp(-1, sum(self.sizes) - 1), every
         ):
             raise ValueError(f"units must lie between -1 and {sum(self.sizes) - 1}")
         check_acts_on_norms(self.inner, rounded=self.multiples is not None)

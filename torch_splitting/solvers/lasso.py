@@ -42,9 +42,10 @@ def lasso(
 ) -> Result:
     """Minimise ½‖Ax − b‖² + l1·‖x‖₁.
 
-    It stops once the duality gap proves that the objective is within a relative `tol` of its minimum. A matrix on
-    the CPU goes to the extension's working-set solver, whose cost follows the nonzeros of x. For anything else, and
-    if that stalls, it runs the iteration of `admm` or `fista`. A matrix is handled in float64.
+    It stops once the duality gap proves that the objective is within a relative `tol` of its minimum. A
+    matrix on the CPU goes to the extension's working-set solver, whose cost follows the nonzeros of x. For
+    anything else, and if that stalls, it runs the iteration of `admm` or `fista`. A matrix is handled in
+    float64.
 
     Args:
         A: A dense or sparse tensor or array, a `LinearMap`, or a SciPy or PyLops operator.
@@ -54,8 +55,8 @@ def lasso(
         tol: The relative duality gap to reach.
         x0: The start, 0 by default.
         rho: The first penalty of ADMM, which adapts from there.
-        polish: Whether to work on the nonzeros of x, which needs a matrix: by the working-set solver, or else by
-            Newton steps between the iterations. False runs `method` alone.
+        polish: Whether to work on the nonzeros of x, which needs a matrix: by the working-set solver, or else
+            by Newton steps between the iterations. False runs `method` alone.
         max_iter: The iteration limit.
         callback: Called with an `Iterate` after each iteration. It stops the run by returning True.
         progress: Whether to show a progress bar.

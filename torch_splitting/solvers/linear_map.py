@@ -192,9 +192,11 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """Return finite data as a float32 or float64 tensor, dense or sparse, sharing memory where it can."""
     given = value
     if getattr(value, "format", None) == "csc" and _is_sound(value):  # as the lasso's kernel takes it
-        parts = map(_from_array, (value.indptr.astype(value.indices.dtype, copy=False), value.indices, value.data))
+        starts, rows, values = map(
+            _from_array, (value.indptr.astype(value.indices.dtype), value.indices, value.data)
+        )
         with warnings.catch_warnings(action="ignore"):  # torch calls its compressed tensors a beta
-            value = torch.sparse_csc_tensor(*parts, value.shape, check_invariants=False)
+            value = torch.sparse_csc_tensor(starts, rows, values, value.shape, check_invariants=False)
     elif hasattr(value, "tocoo"):
         value = value.tocoo()
         indices = torch.stack([torch.tensor(index, dtype=torch.int64) for index in (value.row, value.col)])

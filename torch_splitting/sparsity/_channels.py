@@ -1,4 +1,4 @@
-"""Without an example input: the layers whose channels can die, each with the normalisation that follows it."""
+"""Without an example input: the layers whose channels can die, each with the normalisation after it."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ _JOINING = ("add", "iadd", "sub", "sigmoid", "softplus", "softmax", "layer_norm"
 
 
 class Hidden(NamedTuple):
-    """A layer with its normalisations, and whether a channel that they zero stays zero up to the next layer."""
+    """A layer with its normalisations, and whether a channel that they zero stays so up to the next layer."""
 
     name: str
     modules: list[nn.Module]

@@ -68,6 +68,7 @@ def copied(model: nn.Module, value_of: Callable[[str, Tensor], Tensor] = shared)
         if isinstance(module, nn.parallel.DistributedDataParallel):
             memo[id(module)] = _Unwrapped(copy.deepcopy(module.module, memo))
         elif _is_fsdp(type(module)):
+            plain: Any
             plain = memo[id(module)] = object.__new__(
                 next(c for c in type(module).__mro__ if not _is_fsdp(c))
             )

@@ -65,7 +65,7 @@ def spans_the_width(module: nn.Module) -> bool:
 
 
 def channel_dim(module: nn.Module) -> int:
-    """Return the dimension of the channels in a linear layer's or a convolution's activations, from the end."""
+    """Return the dimension of the channels in a linear or convolution layer's activations, from the end."""
     return -1 - len(getattr(module, "kernel_size", ()))
 
 

@@ -36,8 +36,9 @@ def channel_groups(
     model and ties all that must die together, under one `Coupled(prox)`. An attention head counts as one
     channel. A warning names the layers that cannot be cut exactly, and says why.
 
-    Without an example, each hidden convolution or linear layer gets a group of its own, with the normalisation
-    that directly follows it, under `Tied(prox)`. That suits a plain chain of layers that `torch.fx` can trace.
+    Without an example, each hidden convolution or linear layer gets a group of its own, with the
+    normalisation that directly follows it, under `Tied(prox)`. That suits a plain chain of layers that
+    `torch.fx` can trace.
 
     Layers that make the model's output stay whole. The remaining parameters are grouped as by `param_groups`.
 
@@ -114,8 +115,8 @@ def _layer_by_layer(model: nn.Module, prox: Prox, skipped: set[Tensor]) -> list[
     normed = [w.name for w in _layers.weights(model) if w.normed_dims and w.tensor in taken - skipped]
     harms = {
         "{} would give NaN under weight normalisation when a channel dies: exclude such layers": normed,
-        "the zero channels of {} are filled again by a later normalisation or activation, or must match those "
-        "of another layer, so they cannot be cut. Give channel_groups an example_input": refilled,
+        "the zero channels of {} are filled again by a later normalisation or activation, or must match "
+        "those of another layer, so they cannot be cut. Give channel_groups an example_input": refilled,
         "no channel of {} will die, since a bias or the normalisation that follows is frozen": frozen,
     }
     for message, layers in harms.items():

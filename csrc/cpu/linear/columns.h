@@ -80,6 +80,3 @@ struct Matrix {
 };
 
 }  // namespace splitting::linear
-#include <cstdlib>
-#include <string>
-#define tune(n, d) ([] { static const double v = std::getenv("T" #n) ? std::atof(std::getenv("T" #n)) : (d); return v; }())

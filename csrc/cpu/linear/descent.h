@@ -18,6 +18,9 @@ struct Block {
   double l1, l2;
   bool positive;
 
+  // Whether an extrapolation of a weight must end at zero instead: it may neither leave zero nor cross a kink there.
+  bool bars(double from, double to) const { return from == 0 || ((positive || (size == 1 && l1 > 0)) && from * to < 0); }
+
   double penalty(const double* w) const {
     if (size == 1) return (l1 + l2 / 2 * std::fabs(w[first])) * std::fabs(w[first]);
     const double squares = dot(w + first, w + first, size);
@@ -31,7 +34,6 @@ struct Model {
   std::vector<Block> blocks;
   Vector start, gradient, x;
 
-  // Summed term by term, so that a small change keeps its digits.
   double penalty_change(const Vector& to) const {
     double total = 0;
     for (const Block& block : blocks) total += block.penalty(to.data()) - block.penalty(start.data());
@@ -70,11 +72,12 @@ class Descent {
 
   // Sweeps until the pulls on the weights are `accuracy` times those of the first sweep. Returns whether they are.
   bool run(double accuracy, int64_t limit) {
-    double goal = 0;
+    double goal = 0, rounding = 0;
+    for (size_t a = 0; a < x_.size(); ++a) rounding += 1e-29 * hessian_.diagonal[a] * x_[a] * x_[a];
     for (; sweeps < limit && !interrupted_(); ++sweeps) {
       const double pulled = sweep(sweeps % 3 == 0 || support_);
       if (sweeps == 0) goal = accuracy * accuracy * pulled;
-      if (!(pulled > goal)) return ++sweeps;
+      if (!(pulled > goal) || std::accumulate(moves_.begin(), moves_.end(), 0.0) <= rounding) return ++sweeps;
       if constexpr (std::is_same_v<Hessian, ThroughData>) revisit();
       if constexpr (std::is_same_v<Hessian, Gram>) {
         if (support_ && solve_on_support()) continue;
@@ -120,22 +123,22 @@ class Descent {
   // In sparse data the last to settle are mostly a few short columns that nearly repeat each other. So the blocks
   // that move most for their cost are visited again, and the first of those many times.
   void revisit() {
-    if (moves_.size() < 100 || sweeps < tune(21, 3)) return;
+    if (moves_.size() < 100 || sweeps < 3) return;
     if (kept_ <= 1 || restless_.empty()) {  // the extrapolation needs the same visits throughout its turn
       std::vector<std::pair<double, int64_t>> ranked;
       double total = 0, spent = 0;
       const auto cost = [&](int64_t b) { return (hessian_.stored(model_.blocks[b].first) + 10.0) * model_.blocks[b].size; };
       for (size_t b = 0; b < moves_.size(); ++b) total += cost(b), ranked.emplace_back(-moves_[b] / cost(b), b);
-      const auto end = ranked.begin() + std::min<size_t>(ranked.size() / 2, tune(27, 500));
+      const auto end = ranked.begin() + std::min<size_t>(ranked.size() / 2, 500);
       std::nth_element(ranked.begin(), end, ranked.end()), std::sort(ranked.begin(), end);
       restless_.clear(), most_restless_ = 0;
-      for (auto each = ranked.begin(); each < end && (spent += cost(each->second)) < total / tune(22, 10); ++each) {
-        restless_.push_back(each->second), most_restless_ += spent < total / tune(23, 200);
+      for (auto each = ranked.begin(); each < end && (spent += cost(each->second)) < total / 10; ++each) {
+        restless_.push_back(each->second), most_restless_ += spent < total / 200;
       }
     }
-    for (int round = 0; round < tune(24, 3); ++round) {
+    for (int round = 0; round < 3; ++round) {
       for (int64_t b : restless_) step(b);
-      for (int again = 0; again < tune(25, 10); ++again) {
+      for (int again = 0; again < 10; ++again) {
         for (size_t n = 0; n < most_restless_; ++n) step(restless_[n]);
       }
     }
@@ -211,10 +214,9 @@ class Descent {
       for (int64_t a = 0; a < size; ++a) x_[a] += share * (points_[k][a] - last[a]);
       for (size_t i = 0; i < last_state.size(); ++i) hessian_.state[i] += share * (states_[k][i] - last_state[i]);
     }
-    for (const Block& block : model_.blocks) {  // no weight leaves zero, or crosses it
+    for (const Block& block : model_.blocks) {
       for (int64_t a = block.first; a < block.first + block.size; ++a) {
-        const bool has_kink = block.positive || (block.size == 1 && block.l1 > 0);
-        if (last[a] == 0 || (has_kink && x_[a] * last[a] < 0)) set(a, 0);
+        if (block.bars(last[a], x_[a])) set(a, 0);
       }
     }
     if (!(value() < before)) x_ = last, hessian_.state = last_state;
@@ -233,7 +235,7 @@ class Descent {
     for (int64_t v : support.variables) staying += nonzero.count(v);
     const int64_t size = nonzero.size(), leaving = support.factor.size() - staying;
     const bool afresh = 12 * leaving > staying;
-    if (std::min<double>(size / 6.0, (size - staying) / 2.0 + 2 * leaving) > tune(0, 4) * (sweeps - solved_at_ + 1)) return false;
+    if (std::min<double>(size / 6.0, (size - staying) / 2.0 + 2 * leaving) > 4 * (sweeps - solved_at_ + 1)) return false;
     solved_at_ = sweeps;
     if (afresh) support.clear();
     for (int64_t place = support.factor.size(); place-- > 0;) {

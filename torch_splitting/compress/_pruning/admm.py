@@ -4,8 +4,8 @@ With H = XᵀX + δI and C = YᵀX + δW₀, in variables that give H a unit dia
 
     W ← (C + ρ(Z − U))(H + ρI)⁻¹,    Z ← project(W + U),    U ← U + W − Z
 
-A small ρ lets the support move, and a large one settles it. ρ rises in a few stages, so that an iteration is one
-product with a matrix that is inverted once a stage. That matrix is definite even where XᵀX is singular.
+A small ρ lets the support move, and a large one settles it. ρ rises in a few stages, so that an iteration is
+one product with a matrix that is inverted once a stage. That matrix is definite even where XᵀX is singular.
 """
 
 import torch
@@ -72,7 +72,11 @@ def solve(
         target -= spare * dense * scales * rows
     if dense.numel() * columns**2 <= NARROW:
         channels = torch.arange(columns, device=z.device) // taps
-        blocks = None if isinstance(limit, TopK) else channels // limit.m * taps + torch.arange(columns).to(channels) % taps
+        blocks = (
+            None
+            if isinstance(limit, TopK)
+            else channels // limit.m * taps + torch.arange(columns).to(channels) % taps
+        )
         z = exchange.improved(gram, target, support, blocks)
     else:
         misfit = (target - z @ gram).mul_(support)

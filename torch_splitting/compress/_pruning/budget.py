@@ -1,8 +1,8 @@
 """Shares one budget of nonzeros among layers, by their sensitivity.
 
-A weight's score is the variance that it gives its layer's output. Each layer's scores are then scaled by how far
-the *model's* output moves for an error in that layer, which a trial on one batch measures. The weights whose scores
-pass one threshold stay.
+A weight's score is the variance that it gives its layer's output. Each layer's scores are then scaled by how
+far the *model's* output moves for an error in that layer, which a trial on one batch measures. The weights
+whose scores pass one threshold stay.
 """
 
 import contextlib
@@ -26,8 +26,12 @@ from torch_splitting.sparsity import _layers
 from torch_splitting.sparsity._defaults import FLOOR
 
 SAMPLE = 1 << 15  # the scores of a layer that stand for all of them
-TRIALS = 48  # a model with more layers tries several of a kind at once, so that the time stays linear in its depth
-NUDGE = 0.3  # the share of the way to zero that a trial moves the weights: the refit will make up for the rest
+TRIALS = (
+    48  # a model with more layers tries several of a kind at once, so that the time stays linear in its depth
+)
+NUDGE = (
+    0.3  # the share of the way to zero that a trial moves the weights: the refit will make up for the rest
+)
 TRUST = 0.7  # 1 would take the measured differences between layers at face value, and 0 would ignore them
 
 
@@ -39,23 +43,39 @@ def share(network: Network, limit: TopK) -> dict[Tensor, TopK]:
     alike = TopK(sparsity=1 - limit.keep(sum(sizes)) / max(sum(sizes), 1))
     batch = network.batches[len(network.batches) // 2]
     expected = _outputs(network, batch)
-    samples, losses, sensitivities = {}, {}, {}
+    samples, losses = {}, {}
+    sensitivities: dict[Any, float] = {}
     for kind in _kinds(network, layers):
         with contextlib.ExitStack() as stack:
             for layer in kind:
-                matrix, (mean, variance) = precise(regression.as_matrix(layer, layer.weight)), moments[layer.weight]
-                scores = matrix**2 * variance * (1 if (rows := network.row_scales(layer)) is None else rows**2)
+                matrix, (mean, variance) = (
+                    precise(regression.as_matrix(layer, layer.weight)),
+                    moments[layer.weight],
+                )
+                scores = (
+                    matrix**2 * variance * (1 if (rows := network.row_scales(layer)) is None else rows**2)
+                )
                 network.check(layer, scores)
                 dropped = alike.project(scores) == 0
                 samples[layer], losses[layer] = _sampled(scores), float(scores[dropped].double().sum())
                 change = NUDGE * matrix * dropped
-                stack.enter_context(installed(layer, {layer.weight: regression.as_weight(layer, matrix - change)}))
-                stack.enter_context(layer.register_forward_hook(functools.partial(_shifted, (mean @ change.mT).flatten())))
+                stack.enter_context(
+                    installed(layer, {layer.weight: regression.as_weight(layer, matrix - change)})
+                )
+                stack.enter_context(
+                    layer.register_forward_hook(functools.partial(_shifted, (mean @ change.mT).flatten()))
+                )
             pairs = zip(expected, _outputs(network, batch), strict=False)
-            damage = sum(float((a - b).square().sum() / a.square().sum()) for a, b in pairs if a.shape == b.shape and a.any())
+            damage = sum(
+                float((a - b).square().sum() / a.square().sum())
+                for a, b in pairs
+                if a.shape == b.shape and a.any()
+            )
         if 0 < damage < math.inf and (loss := sum(map(losses.__getitem__, kind))):
             sensitivities |= dict.fromkeys(kind, damage / loss)
-    usual = statistics.median(sensitivities.values()) if sensitivities else 1.0  # for a layer that the batch missed
+    usual = (
+        statistics.median(sensitivities.values()) if sensitivities else 1.0
+    )  # for a layer that the batch missed
     for layer, size in zip(layers, sizes, strict=True):
         sensitivity = sensitivities.get(layer, usual)
         samples[layer] *= sensitivity * (sensitivity * losses[layer] / size or 1) ** (TRUST - 1)
@@ -69,11 +89,19 @@ def _input_moments(network: Network) -> dict[Tensor, tuple[Tensor, Tensor]]:
 
     def note(batch: Batch, layer: Any, x: Tensor, y: Tensor) -> None:
         for inputs, _ in regression.rows(layer, x, y, batch):
-            new = inputs.shape[1], inputs.sum(1, True) * network.may_shift(layer), inputs.square().sum(1, True)
+            new = (
+                inputs.shape[1],
+                inputs.sum(1, True) * network.may_shift(layer),
+                inputs.square().sum(1, True),
+            )
             sums[layer.weight] = [a + b for a, b in zip(sums.get(layer.weight, [0] * 3), new, strict=True)]
 
     network.watch(network.layers, note)
-    return {w: (x / count, (xx / count - (x / count) ** 2).clamp(min=0)) for w, (count, x, xx) in sums.items() if count}
+    return {
+        w: (x / count, (xx / count - (x / count) ** 2).clamp(min=0))
+        for w, (count, x, xx) in sums.items()
+        if count
+    }
 
 
 def _kinds(network: Network, layers: Sequence[Any]) -> list[list[Any]]:
@@ -88,7 +116,10 @@ def _kinds(network: Network, layers: Sequence[Any]) -> list[list[Any]]:
 def _outputs(network: Network, batch: Batch) -> list[Tensor]:
     outputs = [precise(x) for x in tensors_in(batch.run(network.model)) if x.is_floating_point()]
     masks = [batch.real_rows(x.shape[:-1]) for x in outputs]
-    return [x if real is None else x.flatten(0, -2)[real.to(x.device)] for x, real in zip(outputs, masks, strict=True)]
+    return [
+        x if real is None else x.flatten(0, -2)[real.to(x.device)]
+        for x, real in zip(outputs, masks, strict=True)
+    ]
 
 
 def _shifted(shift: Tensor, layer: Any, args: Any, y: Tensor) -> Tensor:
@@ -97,7 +128,9 @@ def _shifted(shift: Tensor, layer: Any, args: Any, y: Tensor) -> Tensor:
 
 def _sampled(scores: Tensor) -> Tensor:
     """Return a fair sample of a layer's scores, in rising order."""
-    places = torch.randint(scores.numel(), (SAMPLE,), generator=torch.Generator().manual_seed(0), device="cpu")
+    places = torch.randint(
+        scores.numel(), (SAMPLE,), generator=torch.Generator().manual_seed(0), device="cpu"
+    )
     chosen = scores.flatten() if scores.numel() <= SAMPLE else scores.flatten()[places.to(scores.device)]
     return chosen.cpu().double().sort().values
 

@@ -66,7 +66,7 @@ def read(model: nn.Module, batches: Any) -> list[Batch]:
 def _inputs(
     batch: Any, signature: inspect.Signature, is_loader: bool
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """A DataLoader's batch, or a list, ends with the targets. A tuple does if the model cannot take it whole."""
+    """A DataLoader's batch or a list ends with the targets, as does a tuple that the model cannot take."""
     if not isinstance(batch, list | tuple):
         return as_arguments(batch)
     whole, without_targets = (

@@ -1,4 +1,4 @@
-"""Improves the support of a narrow layer by exchanging one weight for another, each time with an exact refit."""
+"""Improves the support of a narrow layer by exchanges of single weights, each with an exact refit."""
 
 import math
 
@@ -11,9 +11,10 @@ ROUNDS = 30
 
 
 def improved(gram: Tensor, target: Tensor, support: Tensor, blocks: Tensor | None) -> Tensor:
-    """Return the W that minimises ½⟨W·gram, W⟩ − ⟨target, W⟩ on a support of the same size, if not a better one.
+    """Return the W that minimises ½⟨W·gram, W⟩ − ⟨target, W⟩ on this support, or a better one of its size.
 
-    The exchanges start from this support, and again from the one that is left by dropping the cheapest weight in turn.
+    The exchanges start from this support, and again from the one that is left by dropping the cheapest weight
+    in turn.
 
     Args:
         gram: Groups × columns × columns, definite and with a diagonal of about 1.
@@ -33,16 +34,32 @@ def _eliminated(grams: Tensor, goals: Tensor, like: Tensor, blocks: Tensor | Non
     weights, kept = (inverse @ goals[..., None])[..., 0], torch.ones_like(like)
     prices, price = torch.full_like(goals, math.inf), goals.new_zeros(len(goals))
     for _ in range(goals.shape[1]):
-        free = kept if blocks is None else kept & ((kept.to(goals) - like.to(goals)) @ (blocks[:, None] == blocks).to(goals) > 0)
-        cost, place = (weights**2 / inverse.diagonal(0, 1, 2).clamp(min=1e-9)).masked_fill(~free, math.inf).min(1)
+        free = (
+            kept
+            if blocks is None
+            else kept & ((kept.to(goals) - like.to(goals)) @ (blocks[:, None] == blocks).to(goals) > 0)
+        )
+        cost, place = (
+            (weights**2 / inverse.diagonal(0, 1, 2).clamp(min=1e-9)).masked_fill(~free, math.inf).min(1)
+        )
         column, drops = inverse[rows, place], cost < math.inf
         shares = column / column[rows, place, None].clamp(min=1e-9) * drops[:, None]
-        weights, inverse = weights - shares * weights[rows, place, None], inverse - shares[..., None] * column[:, None]
-        price = price.maximum(cost) * (1 + 1e-6)  # rising, so that each row keeps a set that it has passed through
+        weights, inverse = (
+            weights - shares * weights[rows, place, None],
+            inverse - shares[..., None] * column[:, None],
+        )
+        price = price.maximum(cost) * (
+            1 + 1e-6
+        )  # rising, so that each row keeps a set that it has passed through
         kept[rows[drops], place[drops]], prices[rows[drops], place[drops]] = False, price[drops]
     if blocks is not None:
         return kept
-    return torch.zeros_like(like).flatten().index_fill(0, prices.flatten().topk(int(like.sum())).indices, True).view_as(like)
+    return (
+        torch.zeros_like(like)
+        .flatten()
+        .index_fill(0, prices.flatten().topk(int(like.sum())).indices, True)
+        .view_as(like)
+    )
 
 
 def _exchanged(grams: Tensor, goals: Tensor, support: Tensor, blocks: Tensor | None) -> Tensor:
@@ -52,7 +69,7 @@ def _exchanged(grams: Tensor, goals: Tensor, support: Tensor, blocks: Tensor | N
         inverse = torch.linalg.inv(grams * inside + torch.diag_embed(1.0 * ~support + 1e-12)) * inside
         weights, stand_ins = (inverse @ goals[..., None])[..., 0], inverse @ grams
         slopes = goals - (grams @ weights[..., None])[..., 0]
-        # What each column has that those of the support cannot make up, and what dropping each weight would cost.
+        # What each column has that the support cannot make up, and what dropping each weight would cost.
         own = (grams.diagonal(0, 1, 2) - (grams * stand_ins).sum(1)).clamp(min=1e-9)
         pivots = inverse.diagonal(0, 1, 2).clamp(min=1e-9)
         costs = (weights**2 / pivots).masked_fill(~support, math.inf)
@@ -68,7 +85,9 @@ def _exchanged(grams: Tensor, goals: Tensor, support: Tensor, blocks: Tensor | N
         if turn < ROUNDS and (chosen := best > least).any():
             support[rows[chosen], places[chosen] // columns] = False
             support[rows[chosen], places[chosen] % columns] = True
-        elif turn < ROUNDS and blocks is None and pairs[0].values[taker] - cost > least:  # from one row to another
+        elif (
+            turn < ROUNDS and blocks is None and pairs[0].values[taker] - cost > least
+        ):  # from one row to another
             support[taker, pairs[0].indices[taker]], support[giver, pairs[1].indices[giver]] = True, False
         else:
             break

@@ -19,11 +19,13 @@ from torch_splitting.compress._pruning.survey import has_statistics
 from torch_splitting.prox import NMSparsity, TopK
 
 Limit = TopK | NMSparsity
-LEAST_VARIANCE = 0.01  # a channel with less than this share left is mostly noise, and BatchNorm is not to amplify it
+LEAST_VARIANCE = (
+    0.01  # a channel with less than this share left is mostly noise, and BatchNorm is not to amplify it
+)
 
 
 class Sample(NamedTuple):
-    """What one batch has at a layer: its input in the pruned network, its input in the dense one, and its target."""
+    """What one batch has at a layer: its inputs in the pruned and in the dense network, and its target."""
 
     batch: Batch
     x: Tensor
@@ -46,17 +48,24 @@ class Fitting:
         self.errors: dict[Tensor, float] = {}
 
     def run(self, limit_of: Callable[[Tensor], Limit | None], done: Callable[[], Any]) -> None:
-        """Pass every batch through the dense and the pruned network in step, and fit each layer on the way."""
+        """Pass every batch through the dense and the pruned network in step, and fit each layer."""
         self._sum_later_calls()
         model, order = self._network.model, {module: place for place, module in enumerate(self._survey.calls)}
-        pairs = [[lockstep.Run(batch.run, model, dense) for dense in (True, False)] for batch in self._network.batches]
+        pairs = [
+            [lockstep.Run(batch.run, model, dense) for dense in (True, False)]
+            for batch in self._network.batches
+        ]
         runs, passed = [run for pair in pairs for run in pair], set()
         with contextlib.ExitStack() as stack:
             for module in (*self._network.layers, *filter(has_statistics, model.modules())):
                 stack.enter_context(module.register_forward_pre_hook(functools.partial(_before, module)))
-                stack.enter_context(module.register_forward_hook(functools.partial(_after, module), prepend=True))
+                stack.enter_context(
+                    module.register_forward_hook(functools.partial(_after, module), prepend=True)
+                )
             for reader in set(self._survey.skips.values()):
-                stack.enter_context(reader.register_forward_pre_hook(functools.partial(_stash, reader), prepend=True))
+                stack.enter_context(
+                    reader.register_forward_pre_hook(functools.partial(_stash, reader), prepend=True)
+                )
             for run in runs:
                 stack.callback(run.abandon)
                 run.go_on()
@@ -64,7 +73,11 @@ class Fitting:
                 module = min(places, key=lambda place: (place not in passed, order.get(place, -1)))
                 if module not in passed and has_statistics(module):
                     self._correct(module, list(self._samples(module, pairs)))
-                elif module not in passed and module.weight not in self.values and (limit := limit_of(module.weight)):
+                elif (
+                    module not in passed
+                    and module.weight not in self.values
+                    and (limit := limit_of(module.weight))
+                ):
                     self._fit(module, self._samples(module, pairs), limit)
                     done()
                 passed.add(module)
@@ -85,7 +98,13 @@ class Fitting:
 
         def note(batch: Batch, layer: Any, x: Tensor, y: Tensor) -> None:
             if (id(batch), layer.weight) in seen:
-                _add(self._later.setdefault(layer.weight, Sums(self._network.may_shift(layer))), layer, x, y, batch)
+                _add(
+                    self._later.setdefault(layer.weight, Sums(self._network.may_shift(layer))),
+                    layer,
+                    x,
+                    y,
+                    batch,
+                )
             seen.add((id(batch), layer.weight))
 
         if repeated := [layer for layer in self._network.layers if uses[layer.weight] > 1]:
@@ -116,7 +135,9 @@ class Fitting:
         if isinstance(limit, TopK):  # a layer that is sparser already gets no more weights
             limit = TopK(min(limit.keep(dense.numel()), int(dense.count_nonzero())))
         taps = math.prod(getattr(layer, "kernel_size", ()))
-        matrix = precise(admm.solve(problem, dense, limit, taps, self._network.row_scales(layer)).to(layer.weight.dtype))
+        matrix = precise(
+            admm.solve(problem, dense, limit, taps, self._network.row_scales(layer)).to(layer.weight.dtype)
+        )
         new = {layer.weight: regression.as_weight(layer, matrix)}
         if layer.bias is not None and sums.centred:
             new[layer.bias] = layer.bias + problem.intercept(matrix)

@@ -1,7 +1,7 @@
 """Runs many calls of a model side by side, each of which waits at every layer until it is told to go on.
 
-A layer can then be fitted to all the batches before any of them passes it, whatever the architecture, and each
-batch goes through the model only once. The calls are greenlets: they share one thread, and take turns.
+A layer can then be fitted to all the batches before any of them passes it, whatever the architecture, and
+each batch goes through the model only once. The calls are greenlets: they share one thread, and take turns.
 """
 
 from collections.abc import Callable
@@ -75,7 +75,7 @@ def _set_modes(device: str, gradients: bool, autocast: bool, dtype: torch.dtype)
 
 
 def _apart(module: Any, copies: dict[nn.Module, nn.Module]) -> Any:
-    """Return a model with the same tensors and hooks, but attributes of its own, in case it keeps notes there."""
+    """Return a model with the same tensors and hooks but its own attributes, in case it keeps notes."""
     if module is not None and module not in copies:
         twin = copies[module] = object.__new__(type(module))
         for key, value in vars(module).items():

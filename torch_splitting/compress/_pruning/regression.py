@@ -56,16 +56,16 @@ def rows(module: Any, x: Tensor, y: Tensor, batch: Batch) -> Iterator[tuple[Tens
 
 
 def _patches(module: Any, x: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Return what each weight meets at each position: the convolution of each channel with unit impulses."""
+    """Return what each weight meets at each position. A transposed convolution shows it for impulses."""
     taps, spatial = math.prod(module.kernel_size), len(module.kernel_size)
-    impulses = torch.eye(taps, dtype=x.dtype, device=x.device).view(taps, 1, *module.kernel_size)
-    if isinstance(module, _layers.TRANSPOSED):
+    if module.transposed:
         extra = module._output_padding(
             x, size, module.stride, module.padding, module.kernel_size, spatial, module.dilation
         )
         convolve = getattr(nn.functional, f"conv_transpose{spatial}d")
         options = module.stride, module.padding, extra, x.shape[1], module.dilation
-        return convolve(x, impulses.transpose(0, 1).repeat(x.shape[1], *[1] * (spatial + 1)), None, *options)
+        impulses = torch.eye(taps).to(x).repeat(x.shape[1], 1, 1).unflatten(2, module.kernel_size)
+        return convolve(x, impulses, None, *options)
     mode = "constant" if module.padding_mode == "zeros" else module.padding_mode
     x = nn.functional.pad(x, module._reversed_padding_repeated_twice, mode)
     for dim, (width, stride, gap) in enumerate(

@@ -28,7 +28,8 @@ class Survey(TorchFunctionMode):
     Attributes:
         calls: How often each layer and each BatchNorm ran, in the order of their first calls.
         norms: For a layer whose output goes straight into a BatchNorm, that module.
-        skips: For a layer whose output is added to a skip connection, an earlier module that got that as input.
+        skips: For a layer whose output is added to a skip connection, an earlier module that got that as
+            input.
         irregular: The layers whose output is not the product that their class stands for.
     """
 

@@ -195,4 +195,5 @@ def _gap(expected: Tensor, found: Tensor, tolerance: float | None) -> str | None
     size = float(precise(expected).nan_to_num(0, 0, 0).abs().max())
     if torch.allclose(precise(found), precise(expected), 0, tolerance * size, equal_nan=True):
         return None
-    return f"differs by {float((precise(found) - precise(expected)).abs().max()):.2g}, with values up to {size:.2g}"
+    gap = float((precise(found) - precise(expected)).abs().max())
+    return f"differs by {gap:.2g}, with values up to {size:.2g}"

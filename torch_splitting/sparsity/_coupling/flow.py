@@ -65,7 +65,7 @@ class Flow:
             self._marks.pop(id(x), None)
 
     def value(self, x: Tensor) -> Value:
-        """Return the marks of an activation, or of a parameter or a buffer with one value for each channel."""
+        """Return the marks of an activation, or of a parameter or a buffer with a value for each channel."""
         if id(x) in self._marks:
             return Value(self._marks[id(x)][1], x.shape)
         if id(x) in self._names and x.dim() and x.numel() > 1:
@@ -117,7 +117,7 @@ class Flow:
             self.ties.tie(self.norms.setdefault(self.stack[-1][0], marks >> 2), marks >> 2)
 
     def attends(self, marks: Tensor) -> None:
-        """Note the heads of the module that is running, and of those around it up to the first with weights."""
+        """Note the heads of the running module, and of those around it up to the first with weights."""
         for name, module in reversed(self.stack):
             self.heads[name] = (marks >> 2).flatten()
             if next(module.parameters(), None) is not None:

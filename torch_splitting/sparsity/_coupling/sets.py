@@ -42,7 +42,7 @@ class Coupling:
     whole: dict[str, str]
 
     def removable(self) -> Tensor:
-        """Mark the dead units that can be cut. A set that is all dead keeps one, since no layer may be empty."""
+        """Mark the dead units that can be cut. A set that is all dead keeps one: no layer may be empty."""
         marks = torch.zeros_like(self.dead)
         for units, _ in self.sets:
             dead = units[self.dead[units]]
