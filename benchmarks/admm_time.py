@@ -2,9 +2,9 @@
 
     python -m benchmarks.admm_time [--gaussian]
 
-Every solver starts from the arrays, and is told beforehand the fewest iterations that reach the gap.
-The peers also get, for nothing, the best of a grid of steps, the norm of A, and A in column order.
-A ratio is a time over that of the quicker of `lasso` and `admm`.
+Every solver starts from the arrays. All but `lasso` are told beforehand the fewest iterations that reach the
+gap. The peers also get, for nothing, the best of a grid of steps, the norm of A, and A in column order.
+`lasso` is told nothing, and has to prove its accuracy. A ratio is a time over that of `lasso`.
 """
 
 import argparse
@@ -30,7 +30,6 @@ from torch_splitting.solvers import admm, fista, lasso
 
 LIMIT = 3000
 Run = Callable[[], object]
-OURS = ("`lasso`", "`admm`")
 
 
 class _StopError(Exception):
@@ -99,17 +98,11 @@ def peers(problem: Recovery) -> dict[str, Run]:
 
 
 def ours(problem: Recovery) -> dict[str, Run]:
-    short = functools.partial(lasso, problem.A, problem.b, problem.l1)
     return {
-        "`lasso`": functools.partial(short, max_iter=_lasso_iterations(problem, short)),
-        "`lasso(tol=1e-6)`, stopping by itself": functools.partial(short, tol=GAP),
+        "`lasso`": functools.partial(lasso, problem.A, problem.b, problem.l1, tol=GAP),
         "`admm`": functools.partial(problem.solve, admm, max_iter=len(problem.trace(admm)[0])),
         "`fista`": functools.partial(problem.solve, fista, max_iter=len(problem.trace(fista)[0])),
     }
-
-
-def _lasso_iterations(problem: Recovery, short: Callable[..., Any]) -> int:
-    return short(callback=lambda iterate: problem.gap(iterate.x) <= GAP).iterations
 
 
 def with_gaussian_matrix(problem: Recovery) -> Recovery:
@@ -136,8 +129,7 @@ def main() -> None:
             with threadpool_limits(1):
                 runs.append(interleaved_medians(ours(problem) | peers(problem), args.rounds))
         times = {name: statistics.median(run[name] for run in runs) for name in runs[0]}
-        best = min(times[name] for name in OURS)
-        columns.append({name: [f"{1e3 * t:.1f}", f"{t / best:.2f}"] for name, t in times.items()})
+        columns.append({name: [f"{1e3 * t:.1f}", f"{t / times['`lasso`']:.2f}"] for name, t in times.items()})
     rows = [[name, *columns[0][name], *columns[1][name]] for name in columns[0]]
     print(markdown_table(["", "ms, λ = 1e-2", "ratio", "ms, λ = 1e-3", "ratio"], rows))
 

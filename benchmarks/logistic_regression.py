@@ -58,7 +58,7 @@ class Task:
         return SparseLogisticRegression(self.l1, self.l2, fit_intercept=False, tol=tol).fit(self.X, self.y)
 
     def ours_without_extension(self) -> Any:
-        with mock.patch.object(_native, "operator", return_value=None):
+        with mock.patch.object(_native, "why_inactive", return_value="it is switched off"):
             return self.ours()
 
     def skglm(self, working_set: int) -> Iterable[Fit]:

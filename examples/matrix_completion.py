@@ -78,12 +78,12 @@ def plot(histories: dict[str, dict[str, list[float]]], path: Path) -> None:
         if RUNS[name][1] == 1:
             right.loglog(steps, history["loss"], color=line.get_color(), label=f"{name}: loss")
             right.loglog(steps, history["gap"], ":", color=line.get_color(), label=f"{name}: gap")
-    left.set(xlabel="step", ylim=(0, 1.8), title="Relative error on the hidden entries")
-    right.set(xlabel="step", title="The gap bounds how far the loss can still fall")
+    left.set(xlabel="step", ylabel="relative error", ylim=(0, 1.8), title="Error on the hidden entries")
+    right.set(xlabel="step", ylabel="loss and gap", title="The gap bounds how far the loss can still fall")
     left.legend(loc="upper right", ncols=2)
     right.legend()
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=100)
     plt.close(figure)
 
 

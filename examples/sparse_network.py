@@ -66,7 +66,9 @@ def main() -> None:
         parser.error(str(error))
     with ts.Monitor(optimizer, args.log_dir, model=model, every=100) as monitor:
         for epoch in range(1, args.epochs + 1):
-            for inputs, targets in tqdm(loader, desc=f"epoch {epoch}/{args.epochs}", leave=False):
+            for inputs, targets in tqdm(
+                loader, desc=f"epoch {epoch}/{args.epochs}", leave=False, disable=None
+            ):
                 optimizer.zero_grad()
                 loss = nn.functional.cross_entropy(model(inputs), targets)
                 loss.backward()

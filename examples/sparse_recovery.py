@@ -99,19 +99,23 @@ def measure(problem: Recovery, method: Callable[..., Result]) -> Outcome:
     return Outcome(gaps, 1e3 * seconds, (x - problem.signal).square().mean().item())
 
 
-def plot(outcomes: dict[str, dict[int, Outcome]], path: Path) -> None:
+def plot(outcomes: dict[str, dict[int, Outcome]], problem: Recovery, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 3.8), layout="constrained")
-    curves, times, errors = figure.subplots(1, 3)
+    curves, times, signal = figure.subplots(1, 3)
     for name, runs in outcomes.items():
         curves.semilogy(range(1, len(runs[5].gaps) + 1), runs[5].gaps, label=name)
         times.plot(PERCENTS, [run.milliseconds for run in runs.values()], "o-")
-        errors.plot(PERCENTS, [run.mse for run in runs.values()], "o-")
     curves.set(title="Objective at 5% nonzeros", xlabel="iteration", ylabel="relative gap", ylim=(GAP, None))
     times.set(title=f"Time to a gap of {GAP:g}", xlabel="nonzeros (%)", ylabel="ms", ylim=(0, None))
-    errors.set(title="Error there (the lines coincide)", xlabel="nonzeros (%)", ylabel="MSE", ylim=(0, None))
-    errors.ticklabel_format(axis="y", scilimits=(0, 0))
+    shown = slice(200)
+    found = lasso(problem.A, problem.b, problem.l1).x[shown]
+    true = signal.vlines(range(len(found)), 0, problem.signal[shown], color="0.6")
+    (dots,) = signal.plot(found.nonzero()[:, 0], found[found != 0], "ko", markersize=3)
+    signal.axhline(0, color="0.8", linewidth=0.5, zorder=0)
+    signal.set(title="The start of the signal at 5% nonzeros", xlabel="index", ylabel="value")
+    signal.legend([true, dots], ["true", "recovered nonzeros"], fontsize="small")
     figure.legend(loc="outside lower center", ncols=len(outcomes), frameon=False)
     figure.savefig(path, dpi=90)
 
@@ -144,7 +148,11 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[int, Outcome]]:
             except RuntimeError as error:
                 raise SystemExit(f"{name} at {percent}% nonzeros: {error}. Try a larger --l1.") from error
             print(f"{percent:>7}%  {name:<38}{len(run.gaps):>10}{run.milliseconds:>9.1f}{run.mse:>9.1e}")
-    plot(outcomes, path := args.out / "sparse_recovery.png")
+    plot(
+        outcomes,
+        make_problem(args.l1, args.seed, 5, args.length, args.noise),
+        path := args.out / "sparse_recovery.png",
+    )
     print(f"Wrote {path}")
     return outcomes
 

@@ -45,23 +45,28 @@ def solve_by_rule(rule: str, start: tuple[float, ...]) -> Result:
 
 def outcome(result: Result, problem: int) -> str:
     if not result.converged:
-        return f"`{result.status}` after {result.iterations}"
-    smaller = result.x.abs().min().item()
-    return f"{result.iterations}" + (f", with {smaller:.0e} for 0" if problem == 2 and smaller else "")
+        return "no solution"
+    return f"{result.iterations}" + " (not sparse)" * (problem == 2 and bool(result.x.all()))
 
 
 def table_of_starts() -> None:
-    print("Iterations, with the paper's in brackets. In problem 2, ‖x‖₀ ≤ 1 unless a cell says otherwise.\n")
-    print("| problem | start | " + " | ".join(METHODS.values()) + " |\n" + "|---" * 5 + "|")
+    rows = [
+        ["problem", "start", *(title for label in METHODS.values() for title in (label, "paper"))],
+        ["---"] * 8,
+    ]
     for problem, relaxed, label in ((1, True, "1"), (2, True, "2, ℓ₁ ball"), (2, False, "2, `TopK(1)`")):
         for (name, start), reported in zip(STARTS.items(), PAPER_STARTS[problem], strict=True):
-            cells = [
-                f"{outcome(solve(problem, start, relaxed=relaxed, method=method), problem)} ({paper})"
-                if relaxed or method != "conditional_gradient"
-                else "refused"
-                for method, paper in zip(METHODS, reported, strict=True)
-            ]
-            print(f"| {label} | {name} | " + " | ".join(cells) + " |")
+            rows.append([label, name])
+            for method, paper in zip(METHODS, reported, strict=True):
+                if relaxed or method != "conditional_gradient":
+                    rows[-1] += [
+                        outcome(solve(problem, start, relaxed=relaxed, method=method), problem),
+                        paper,
+                    ]
+                else:
+                    rows[-1] += ["refused", ""]
+    print("Iterations, each beside the paper's.\n")
+    print("\n".join(f"| {' | '.join(row)} |" for row in rows))
 
 
 def random_starts(count: int) -> list[tuple[float, ...]]:
@@ -96,15 +101,23 @@ def plot(path: Path) -> None:
         axis.set(xlim=(-1.4, 3.3), ylim=(-2, 2), aspect="equal", xlabel="$x_1$", ylabel="$x_2$")
         axis.set_title(f"Problem {problem}: C in grey, F(x) ∈ Q in yellow")
     axes[0].legend(loc="lower left", fontsize="small")
-    for rule in PAPER_RULES:
+    for rule, marker in zip(PAPER_RULES, "osD^v", strict=True):  # in grey, since a colour means a method
         values = solve_by_rule(rule, random_starts(1)[0]).history["objective"]
-        axes[2].plot(range(1, len(values) + 1), values, ".-", label=rule)
+        axes[2].plot(
+            range(1, len(values) + 1),
+            values,
+            color="0.3",
+            linewidth=0.8,
+            marker=marker,
+            fillstyle="none",
+            label=rule,
+        )
     axes[2].set_yscale("symlog", linthresh=1e-6)
-    axes[2].set(xlabel="iteration", ylabel="p(x)", title="Step rules on problem 1")
+    axes[2].set(xlabel="iteration", ylabel="p(x)", title="Conditional gradient's step rules on problem 1")
     axes[2].xaxis.get_major_locator().set_params(integer=True)
     axes[2].legend()
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=100)
     plt.close(figure)
 
 

@@ -8,6 +8,7 @@ import functools
 import importlib
 import itertools
 import os
+import sysconfig
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from importlib.machinery import EXTENSION_SUFFIXES
@@ -61,6 +62,8 @@ def why_inactive(device_type: str) -> str | None:
         return f"there are no kernels for {device_type} tensors"
     if os.environ.get(DISABLE) == "1":
         return f"{DISABLE}=1 is set"
+    if sysconfig.get_config_var("Py_GIL_DISABLED"):
+        return "the extension does not support a free-threaded Python"
     if device_type == "cuda" and torch.version.cuda is None:
         return "this torch was built without CUDA"
     if device_type == "cuda" and (reason := why_inactive("cpu")):  # the CPU library holds the schemas

@@ -30,7 +30,7 @@ inline void sum_over_members(int64_t size, Groups groups, int64_t first, std::ve
 }
 
 template <class S, class T = Compute<S>>
-VECTORIZED void sweep_groups(const GroupSweeps<S> sweeps, Groups groups, int64_t first, int64_t count) {
+INLINED void sweep_groups(const GroupSweeps<S> sweeps, Groups groups, int64_t first, int64_t count) {
   const int64_t size = sweeps.t.size;
   std::vector<double> sums(count);
   std::vector<T> storage(count);

@@ -16,7 +16,7 @@ namespace {
 constexpr int64_t kEntriesPerThread = 65536;
 
 template <class T>
-VECTORIZED void sweep(const T* row, const T* x, const T* b, T* misfit, T* gradient, int64_t rows, int64_t columns) {
+INLINED void sweep(const T* row, const T* x, const T* b, T* misfit, T* gradient, int64_t rows, int64_t columns) {
   constexpr int64_t kLanes = 64 / sizeof(T), kAhead = 4096 / sizeof(T);
   const T *last = row, *const end = row + rows * columns;
   T weight = 0;  // the misfit of the last row
@@ -49,7 +49,7 @@ void evaluate(const View& matrix, const View& x, const View& b, const View& misf
     for (int64_t part = begin; part < end; ++part) {
       T* sum = part == 0 ? total : &others[(part - 1) * columns];
       const int64_t first = rows * part / parts, count = rows * (part + 1) / parts - first;
-      sweep(data(matrix) + first * columns, data(x), data(b) + first, data(misfit) + first, sum, count, columns);
+      VECTORIZED(sweep(data(matrix) + first * columns, data(x), data(b) + first, data(misfit) + first, sum, count, columns));
     }
   });
   for (size_t first = 0; first < others.size(); first += columns) {

@@ -17,7 +17,7 @@ constexpr const char* kCapsule = "torch_splitting.LinearSolver";
 Solver* solver_in(PyObject* capsule) { return static_cast<Solver*>(PyCapsule_GetPointer(capsule, kCapsule)); }
 
 template <class T>
-VECTORIZED bool are_below(const T* numbers, int64_t count, T limit) {
+INLINED bool are_below(const T* numbers, int64_t count, T limit) {
   int outside = 0;
   for (int64_t i = 0; i < count; ++i) outside |= !(numbers[i] >= 0) | !(numbers[i] < limit);
   return !outside;
@@ -33,27 +33,38 @@ bool are_starts(const int64_t* starts, int64_t count, int64_t end, int64_t least
 void check(const linear::Data& data, const linear::Penalty& penalty, int64_t stored) {
   const linear::Matrix& matrix = data.matrix;
   const int64_t outputs = data.loss.outputs, weights = matrix.width * outputs;
-  if (matrix.height < 1 || matrix.height > INT32_MAX || outputs < 1 || (data.loss.squared && outputs > 1)) refuse("the shape is out of range");
-  if (matrix.rows && !(are_starts(matrix.starts, matrix.width, stored, 0) && are_below(matrix.rows, stored, int32_t(matrix.height)))) {
+  if (matrix.height < 1 || matrix.height > INT32_MAX || outputs < 1 || (data.loss.squared && outputs > 1))
+    refuse("the shape is out of range");
+  if (matrix.rows && !(are_starts(matrix.starts, matrix.width, stored, 0) &&
+                       VECTORIZED(are_below(matrix.rows, stored, int32_t(matrix.height))))) {
     refuse("the matrix has a corrupt sparse index");
   }
-  if (!are_starts(penalty.starts, penalty.blocks, weights, 1) || !are_below(penalty.members, weights, weights)) refuse("the blocks are out of range");
-  if (!data.loss.squared && !are_below(data.loss.targets, matrix.height, double(std::max<int64_t>(outputs, 2)))) refuse("a label is out of range");
+  if (!are_starts(penalty.starts, penalty.blocks, weights, 1) ||
+      !VECTORIZED(are_below(penalty.members, weights, weights)))
+    refuse("the blocks are out of range");
+  if (!data.loss.squared &&
+      !VECTORIZED(are_below(data.loss.targets, matrix.height, double(std::max<int64_t>(outputs, 2)))))
+    refuse("a label is out of range");
 }
 
 PyObject* start(PyObject*, PyObject* args) {
   long long height, width, outputs, blocks, stored;
   int squared, intercept, positive, sparse;
   Address values, rows, starts, targets, weights, block_starts, members, l1_factors, l2_factors, x, norms;
-  if (!PyArg_ParseTuple(args, "(LLLLL)(pppp)(KKKKKKKKKKK)", &height, &width, &outputs, &blocks, &stored, &squared, &intercept, &positive, &sparse, &values.number,
-                        &rows.number, &starts.number, &targets.number, &weights.number, &block_starts.number, &members.number,
-                        &l1_factors.number, &l2_factors.number, &x.number, &norms.number)) {
+  if (!PyArg_ParseTuple(args, "(LLLLL)(pppp)(KKKKKKKKKKK)", &height, &width, &outputs, &blocks, &stored, &squared,
+                        &intercept, &positive, &sparse, &values.number, &rows.number, &starts.number, &targets.number,
+                        &weights.number, &block_starts.number, &members.number, &l1_factors.number, &l2_factors.number,
+                        &x.number, &norms.number)) {
     return nullptr;
   }
   return guarded([&] {
     static const int32_t kNoRows[1] = {};  // an empty tensor has no address
     const int32_t* indices = sparse && !stored ? kNoRows : static_cast<const int32_t*>(rows);
-    linear::Data data{{height, width, values, indices, starts}, {bool(squared), height, outputs, targets, weights}, bool(intercept), {}, {}};
+    linear::Data data{{height, width, values, indices, starts},
+                      {bool(squared), height, outputs, targets, weights},
+                      bool(intercept),
+                      {},
+                      {}};
     const linear::Penalty penalty{blocks, block_starts, members, l1_factors, l2_factors, bool(positive)};
     check(data, penalty, stored);
     auto solver = std::make_unique<Solver>(std::move(data), penalty, x);

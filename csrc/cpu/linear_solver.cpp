@@ -13,35 +13,37 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kNoise = 1e-14;     // the rounding of the objective, relative to it
 constexpr double kRounding = 1e-12;  // that of a gradient's entry, relative to its largest possible size
 constexpr double kNear = 0.9;        // a block joins the working set at this share of the pressure that would move it
-constexpr double kFar = 1e-2;        // a step that lowers the objective by more changes the curvature too much to keep it
+constexpr double kFar = 1e-2;  // a step that lowers the objective by more changes the curvature too much to keep it
 constexpr size_t kPathMemory = 3;
 constexpr int64_t kLargestGram = 4000, kMostRepaired = 500, kMostSweeps = 2000;
 constexpr double kWorkBetweenLooks = 2e7;  // for Ctrl-C. All work is in rough nanoseconds.
 
-VECTORIZED void evaluate(const Loss& loss, Point& point) { loss.evaluate(point); }
-
-VECTORIZED void measure(Data& data) {
+INLINED void measure(Data& data) {
   const double* weights = data.loss.weights;
   for (int64_t j = 0; j <= data.matrix.width; ++j) {
     const Column x = data.matrix[j];
     double squares = 0, mass = 0;
     if (x.rows) {
-      x.each([&](int64_t i, double value) { squares += value * value * weights[i], mass += std::fabs(value) * weights[i]; });
+      x.each([&](int64_t i, double value) {
+        squares += value * value * weights[i], mass += std::fabs(value) * weights[i];
+      });
     } else {
 #pragma omp simd reduction(+ : squares, mass)
-      for (int64_t i = 0; i < x.size; ++i) squares += x.values[i] * x.values[i] * weights[i], mass += std::fabs(x.values[i]) * weights[i];
+      for (int64_t i = 0; i < x.size; ++i)
+        squares += x.values[i] * x.values[i] * weights[i], mass += std::fabs(x.values[i]) * weights[i];
     }
     data.norms[j] = std::sqrt(squares), data.masses[j] = mass;
   }
 }
 
-VECTORIZED void add_columns(const Data& data, const Indices& variables, const Vector& factors, Vector& margins) {
+INLINED void add_columns(const Data& data, const Indices& variables, const Vector& factors, Vector& margins) {
   for (size_t a = 0; a < variables.size(); ++a) {
     if (factors[a] != 0) data.column(variables[a]).add_to(&margins[data.offset_of(variables[a])], factors[a]);
   }
 }
 
-VECTORIZED void take_products(const Data& data, const Penalty& penalty, const Indices& blocks, const Vector& dual, Vector& gradient) {
+INLINED void take_products(const Data& data, const Penalty& penalty, const Indices& blocks, const Vector& dual,
+                           Vector& gradient) {
   for (int64_t b : blocks) {
     for (int64_t place = penalty.starts[b]; place < penalty.starts[b + 1]; ++place) {
       const int64_t v = penalty.members[place];
@@ -50,28 +52,12 @@ VECTORIZED void take_products(const Data& data, const Penalty& penalty, const In
   }
 }
 
-VECTORIZED double gap_of_loss(const Loss& loss, const Point& point, const Vector& dual, double factor) {
-  return loss.gap(point, dual, factor);
-}
-
-VECTORIZED bool confine(const Loss& loss, Vector& dual) { return loss.confine(dual); }
-
-VECTORIZED void build(ThroughData& hessian, const Data& data, const Point& point, const Indices& variables) {
-  hessian.build(data, point, variables);
-}
-
-VECTORIZED void build(Gram& hessian, const Data& data, const Indices& variables) { hessian.build(data, variables); }
-
-template <class Hessian>
-VECTORIZED bool run(Descent<Hessian>& descent, double accuracy, int64_t limit) {
-  return descent.run(accuracy, limit);
-}
-
 }  // namespace
 
-Solver::Solver(Data data, Penalty penalty, double* weights) : data_(std::move(data)), penalty_(penalty), weights_(weights) {
+Solver::Solver(Data data, Penalty penalty, double* weights)
+    : data_(std::move(data)), penalty_(penalty), weights_(weights) {
   data_.norms.resize(data_.matrix.width + 1), data_.masses.resize(data_.matrix.width + 1);
-  measure(data_);
+  VECTORIZED(measure(data_));
   gradient_.resize((data_.matrix.width + 1) * data_.loss.outputs);
   restart();
 }
@@ -81,7 +67,9 @@ void Solver::restart() {
   others_.reserve(penalty_.blocks);
   for (int64_t b = 0; b < penalty_.blocks; ++b) {
     const auto is_zero = [&](int64_t v) { return weights_[v] == 0; };
-    (std::all_of(penalty_.members + penalty_.starts[b], penalty_.members + penalty_.starts[b + 1], is_zero) ? others_ : working_).push_back(b);
+    (std::all_of(penalty_.members + penalty_.starts[b], penalty_.members + penalty_.starts[b + 1], is_zero) ? others_
+                                                                                                            : working_)
+        .push_back(b);
   }
   assemble(model_, working_, false);
   place_margins(point_);
@@ -98,7 +86,8 @@ void Solver::assemble(Model& model, const Indices& blocks, bool with_gradient) c
   model.variables.clear(), model.blocks.clear(), model.start.clear(), model.gradient.clear();
   for (int64_t b : blocks) {
     model.blocks.push_back(block(b, model.variables.size()));
-    model.variables.insert(model.variables.end(), penalty_.members + penalty_.starts[b], penalty_.members + penalty_.starts[b + 1]);
+    model.variables.insert(model.variables.end(), penalty_.members + penalty_.starts[b],
+                           penalty_.members + penalty_.starts[b + 1]);
   }
   for (int64_t k = 0; data_.intercept && !data_.centres() && k < data_.loss.outputs; ++k) {
     model.blocks.push_back({int64_t(model.variables.size()), 1, 0, 0, false});
@@ -119,8 +108,8 @@ double Solver::objective() const {
 // Computes the margins from the weights of the working set, and the loss there.
 void Solver::place_margins(Point& point) const {
   point.margins.assign(data_.loss.samples * data_.loss.outputs, data_.centres() ? weights_[data_.matrix.width] : 0);
-  add_columns(data_, model_.variables, model_.start, point.margins);
-  evaluate(data_.loss, point);
+  VECTORIZED(add_columns(data_, model_.variables, model_.start, point.margins));
+  VECTORIZED(data_.loss.evaluate(point));
 }
 
 // Extrapolates the last solutions in log(l1), and goes there if that lowers the objective.
@@ -130,7 +119,8 @@ void Solver::move_along_the_path() {
   const double before = objective(), old_intercept = data_.centres() ? weights_[intercept] : 0;
   Vector shares(count, 1.0);
   for (int64_t k = 0; k < count; ++k) {
-    for (int64_t l = 0; l < count; ++l) shares[k] *= k == l ? 1 : std::log(l1_ / path_[l].l1) / std::log(path_[k].l1 / path_[l].l1);
+    for (int64_t l = 0; l < count; ++l)
+      shares[k] *= k == l ? 1 : std::log(l1_ / path_[l].l1) / std::log(path_[k].l1 / path_[l].l1);
   }
   const Vector old = model_.start;
   Vector mixed(old.size(), 0.0);
@@ -145,7 +135,8 @@ void Solver::move_along_the_path() {
     }
   }
   for (const Block& block : model_.blocks) {
-    for (int64_t a = block.first; a < block.first + block.size; ++a) model_.start[a] = block.bars(old[a], mixed[a]) ? 0 : mixed[a];
+    for (int64_t a = block.first; a < block.first + block.size; ++a)
+      model_.start[a] = block.bars(old[a], mixed[a]) ? 0 : mixed[a];
   }
   if (data_.centres()) weights_[intercept] = mixed_intercept;
   place_margins(trial_);
@@ -183,12 +174,12 @@ bool Solver::repair() {
     }
   }
   if (variables.empty() || int64_t(variables.size()) > kMostRepaired) {
-    return (std::fabs(intercept_step_) >= 1 || data_.loss.outputs > 1) && confine(data_.loss, dual_);
+    return (std::fabs(intercept_step_) >= 1 || data_.loss.outputs > 1) && VECTORIZED(data_.loss.confine(dual_));
   }
   Gram gram;
   Cholesky factor;
   Vector move;
-  gram.reset(point_), build(gram, data_, variables);
+  gram.reset(point_), VECTORIZED(gram.build(data_, variables));
   for (size_t a = 0; a < variables.size(); ++a) {
     Vector row;
     for (size_t b = 0; b <= a; ++b) row.push_back(gram.at(a, b));
@@ -197,13 +188,14 @@ bool Solver::repair() {
   }
   factor.solve(move.data());
   shift_.assign(dual_.size(), 0.0);
-  add_columns(data_, variables, move, shift_);
+  VECTORIZED(add_columns(data_, variables, move, shift_));
   if (data_.centres()) {
     const double *bends = point_.bends.data(), *ones = data_.matrix.ones.data();
-    add_scaled(shift_.data(), ones, -dot(bends, shift_.data(), shift_.size()) / dot(bends, ones, shift_.size()), shift_.size());
+    add_scaled(shift_.data(), ones, -dot(bends, shift_.data(), shift_.size()) / dot(bends, ones, shift_.size()),
+               shift_.size());
   }
   data_.loss.respond(point_, shift_, dual_);
-  confine(data_.loss, dual_);
+  VECTORIZED(data_.loss.confine(dual_));
   return true;
 }
 
@@ -212,21 +204,24 @@ bool Solver::repair() {
 void Solver::screen() {
   double largest = 0;
   for (size_t at = 0; at < dual_.size(); at += data_.loss.samples) {
-    for (int64_t i = 0; i < data_.loss.samples; ++i) largest = std::max(largest, std::fabs(dual_[at + i]) / data_.loss.weights[i]);
+    for (int64_t i = 0; i < data_.loss.samples; ++i)
+      largest = std::max(largest, std::fabs(dual_[at + i]) / data_.loss.weights[i]);
   }
   doubtful_.resize(others_.size());
   size_t count = 0;
   for (int64_t b : others_) {
     double mass = 0;
-    for (int64_t place = penalty_.starts[b]; place < penalty_.starts[b + 1]; ++place) mass += data_.masses[data_.column_of(penalty_.members[place])];
+    for (int64_t place = penalty_.starts[b]; place < penalty_.starts[b + 1]; ++place)
+      mass += data_.masses[data_.column_of(penalty_.members[place])];
     doubtful_[count] = b, count += !(mass * largest < kNear * l1_ * penalty_.l1_factors[b]);
   }
   doubtful_.resize(count);
 }
 
 void Solver::take_gradient(const Indices& blocks) {
-  take_products(data_, penalty_, blocks, dual_, gradient_);
-  for (int64_t k = 0, v = data_.matrix.width * data_.loss.outputs; data_.intercept && k < data_.loss.outputs; ++k, ++v) {
+  VECTORIZED(take_products(data_, penalty_, blocks, dual_, gradient_));
+  for (int64_t k = 0, v = data_.matrix.width * data_.loss.outputs; data_.intercept && k < data_.loss.outputs;
+       ++k, ++v) {
     gradient_[v] = data_.column(v).dot(&dual_[data_.offset_of(v)]);
   }
 }
@@ -239,22 +234,25 @@ double Solver::pressure(int64_t b) const {
   };
   if (penalty_.starts[b + 1] - penalty_.starts[b] == 1) return part(penalty_.starts[b]);
   double squares = 0;
-  for (int64_t place = penalty_.starts[b]; place < penalty_.starts[b + 1]; ++place) squares += part(place) * part(place);
+  for (int64_t place = penalty_.starts[b]; place < penalty_.starts[b + 1]; ++place)
+    squares += part(place) * part(place);
   return std::sqrt(squares);
 }
 
-// The penalty's share of the gap. The dual point is taken as it is if l2 can bear the excess of pressure over l1, or else
-// shrunk by `factor` until there is none. An excess within rounding is let through, and charged at the size of its weight.
+// The penalty's share of the gap. The dual point is taken as it is if l2 can bear the excess of pressure over l1, or
+// else shrunk by `factor` until there is none. An excess within rounding is let through, and charged at the size of its
+// weight.
 Solver::Gap Solver::gap_over(const Indices& outsiders) const {
   double squares = 0, factor = 1, conjugate = 0;
   for (int64_t k = 0, at = 0; k < data_.loss.outputs; ++k) {
-    const double *__restrict d = &dual_[at], *__restrict w = data_.loss.weights;
+    const double* __restrict d = &dual_[at], * __restrict w = data_.loss.weights;
 #pragma omp simd reduction(+ : squares)
     for (int64_t i = 0; i < data_.loss.samples; ++i) squares += d[i] * d[i] / w[i];
     at += data_.loss.samples;
   }
   const double rounding = kRounding * std::sqrt(squares);
-  for (int64_t k = 0, v = data_.matrix.width * data_.loss.outputs; data_.intercept && k < data_.loss.outputs; ++k, ++v) {
+  for (int64_t k = 0, v = data_.matrix.width * data_.loss.outputs; data_.intercept && k < data_.loss.outputs;
+       ++k, ++v) {
     if (!(std::fabs(gradient_[v]) <= rounding * data_.norms.back())) return {objective() - point_.loss, 0};
   }
   for (const Indices* blocks : {&working_, &outsiders}) {
@@ -262,7 +260,8 @@ Solver::Gap Solver::gap_over(const Indices& outsiders) const {
       const double l1 = l1_ * penalty_.l1_factors[b], l2 = l2_ * penalty_.l2_factors[b], push = pressure(b);
       if (push <= l1) continue;
       double norm = 0;
-      for (int64_t place = penalty_.starts[b]; place < penalty_.starts[b + 1]; ++place) norm += data_.norms[data_.column_of(penalty_.members[place])];
+      for (int64_t place = penalty_.starts[b]; place < penalty_.starts[b + 1]; ++place)
+        norm += data_.norms[data_.column_of(penalty_.members[place])];
       if (push - l1 <= rounding * norm) continue;
       factor = push < kInfinity ? std::min(factor, l1 / push) : 0;
       conjugate += l2 > 0 ? (push - l1) * (push - l1) / (2 * l2) : kInfinity;
@@ -272,7 +271,8 @@ Solver::Gap Solver::gap_over(const Indices& outsiders) const {
     double total = with_conjugate ? conjugate : 0;
     for (const Block& block : model_.blocks) {
       double term = block.penalty(model_.start.data());
-      for (int64_t a = block.first; a < block.first + block.size; ++a) term += factor * gradient_[model_.variables[a]] * model_.start[a];
+      for (int64_t a = block.first; a < block.first + block.size; ++a)
+        term += factor * gradient_[model_.variables[a]] * model_.start[a];
       total += with_conjugate && block.l2 > 0 ? term : std::fabs(term);
     }
     return std::max(total, 0.0);
@@ -293,7 +293,8 @@ bool Solver::choose_working_set(double threshold) {
       is_in[b] = true, ++nonzero;
     } else if (push > threshold * l1) {
       pressing += push > l1;
-      candidates.emplace_back((l1 - push) / (data_.norms[data_.column_of(penalty_.members[penalty_.starts[b]])] + 1e-300), b);
+      candidates.emplace_back(
+          (l1 - push) / (data_.norms[data_.column_of(penalty_.members[penalty_.starts[b]])] + 1e-300), b);
     }
   };
   for (size_t n = 0; n < working_.size(); ++n) {
@@ -303,7 +304,8 @@ bool Solver::choose_working_set(double threshold) {
   for (int64_t b : doubtful_) consider(b, false);
   const double least = std::clamp(data_.loss.samples / 8.0, 30.0, 300.0);
   const size_t room = size_t(std::max(least, double(nonzero)));
-  if (candidates.size() > room) std::nth_element(candidates.begin(), candidates.begin() + room, candidates.end()), candidates.resize(room);
+  if (candidates.size() > room)
+    std::nth_element(candidates.begin(), candidates.begin() + room, candidates.end()), candidates.resize(room);
   for (const auto& candidate : candidates) is_in[candidate.second] = true;
   working_.clear(), others_.clear();
   for (int64_t b = 0; b < penalty_.blocks; ++b) (is_in[b] ? working_ : others_).push_back(b);
@@ -316,7 +318,8 @@ bool Solver::is_interrupted(double work) {
   return stop_;
 }
 
-// Minimises the quadratic model through the data or through its matrix, whichever looks quicker, and moves towards that.
+// Minimises the quadratic model through the data or through its matrix, whichever looks quicker, and moves towards
+// that.
 bool Solver::step(double accuracy) {
   assemble(model_, working_, true);
   const double size = model_.variables.size(), outputs = data_.loss.outputs;
@@ -324,24 +327,31 @@ bool Solver::step(double accuracy) {
   for (int64_t v : model_.variables) counts.push_back(data_.column(v).size);
   std::sort(counts.begin(), counts.end(), std::greater<>());
   double stored = 0, products = 0;
-  for (size_t a = 0; a < counts.size(); ++a) stored += counts[a], products += counts[a] * (a / Gram::kPanel + 2 * outputs);
+  for (size_t a = 0; a < counts.size(); ++a)
+    stored += counts[a], products += counts[a] * (a / Gram::kPanel + 2 * outputs);
   const bool sparse = data_.matrix.rows;
-  const double sweep = stored * (sparse ? 1.4 : 0.25) * (outputs > 1 ? 2 : 1) + 15 * size + 0.3 * outputs * data_.loss.samples;
-  const double forming = products * (sparse ? data_.loss.samples > 12000 ? 2.5 : 1.5 : outputs > 1 ? 1 : 0.6) + (3 + size / 30) * size * size;
+  const double sweep =
+      stored * (sparse ? 1.4 : 0.25) * (outputs > 1 ? 2 : 1) + 15 * size + 0.3 * outputs * data_.loss.samples;
+  const double forming = products * (sparse        ? data_.loss.samples > 12000 ? 2.5 : 1.5
+                                     : outputs > 1 ? 1
+                                                   : 0.6) +
+                         (3 + size / 30) * size * size;
   const double uses = data_.loss.squared ? 3 : decrease_ > kFar ? 1 : 2.5;  // of one matrix
   const double by_gram = size > kLargestGram ? kInfinity : forming / uses + 3 * size * size;
   const double digits = 0.5 - std::log10(std::max(accuracy, 1e-5)), by_data = (sweeps_a_digit_ * digits + 1) * sweep;
   work_since_check_ += std::min(by_gram, by_data) + 2 * sweep;
 
   if (by_gram < by_data) {
-    if (!gram_.is_set() || (!data_.loss.squared && (gram_is_stale_ || forming < 3 * sweep))) gram_.reset(point_), support_.clear();
-    build(gram_, data_, model_.variables);
+    if (!gram_.is_set() || (!data_.loss.squared && (gram_is_stale_ || forming < 3 * sweep)))
+      gram_.reset(point_), support_.clear();
+    VECTORIZED(gram_.build(data_, model_.variables));
     Descent<Gram> descent(model_, gram_, &support_, [&] { return is_interrupted(size * size); });
-    run(descent, std::clamp(accuracy, 1e-8, 1e-2), kMostSweeps);
+    VECTORIZED(descent.run(std::clamp(accuracy, 1e-8, 1e-2), kMostSweeps));
   } else {
-    build(through_data_, data_, point_, model_.variables);
+    VECTORIZED(through_data_.build(data_, point_, model_.variables));
     Descent<ThroughData> descent(model_, through_data_, nullptr, [&] { return is_interrupted(sweep); });
-    const bool settled = run(descent, std::max(accuracy, 1e-5), int64_t(std::min(by_gram / sweep + 2, double(kMostSweeps))));
+    const int64_t limit = int64_t(std::min(by_gram / sweep + 2, double(kMostSweeps)));
+    const bool settled = VECTORIZED(descent.run(std::max(accuracy, 1e-5), limit));
     sweeps_a_digit_ = settled ? (sweeps_a_digit_ + descent.sweeps / digits) / 2 : 2 * descent.sweeps / digits;
   }
   return !is_interrupted(3 * sweep) && line_search();
@@ -353,21 +363,23 @@ bool Solver::line_search() {
   Vector move(model_.x), moved(model_.x);
   add_scaled(move.data(), model_.start.data(), -1, move.size());
   shift_.assign(size, 0.0);
-  add_columns(data_, model_.variables, move, shift_);
+  VECTORIZED(add_columns(data_, model_.variables, move, shift_));
   double intercept_move = 0;
   if (data_.centres()) {
     const double *bends = point_.bends.data(), *ones = data_.matrix.ones.data();
     intercept_move = intercept_step_ - dot(bends, shift_.data(), size) / dot(bends, ones, size);
     add_scaled(shift_.data(), ones, intercept_move, size);
   }
-  const double promised = std::min(dot(point_.residuals.data(), shift_.data(), size) + model_.penalty_change(moved), 0.0);
+  const double promised =
+      std::min(dot(point_.residuals.data(), shift_.data(), size) + model_.penalty_change(moved), 0.0);
   const double before = objective();
   for (double length = 1; length > 1e-18; length /= 2) {
     for (size_t a = 0; length < 1 && a < move.size(); ++a) moved[a] = model_.start[a] + length * move[a];
     trial_.margins = point_.margins;
     add_scaled(trial_.margins.data(), shift_.data(), length, size);
-    evaluate(data_.loss, trial_);
-    if (!(trial_.loss - point_.loss + model_.penalty_change(moved) <= 0.01 * length * promised + kNoise * before)) continue;
+    VECTORIZED(data_.loss.evaluate(trial_));
+    if (!(trial_.loss - point_.loss + model_.penalty_change(moved) <= 0.01 * length * promised + kNoise * before))
+      continue;
     std::swap(point_, trial_), model_.start = moved;
     for (size_t a = 0; a < moved.size(); ++a) weights_[model_.variables[a]] = moved[a];
     if (data_.centres()) weights_[data_.matrix.width] += length * intercept_move;
@@ -388,35 +400,42 @@ Outcome Solver::solve(double l1, double l2, double tol, int64_t most_steps, cons
     decrease_ = 1e-4;  // as is usual for a step along a path
   }
   const Outcome outcome = iterate(tol, most_steps);
-  if (!path_.empty() && (path_.back().l1 == l1 || path_.size() == kPathMemory)) path_.erase(path_.back().l1 == l1 ? path_.end() - 1 : path_.begin());
+  if (!path_.empty() && (path_.back().l1 == l1 || path_.size() == kPathMemory))
+    path_.erase(path_.back().l1 == l1 ? path_.end() - 1 : path_.begin());
   path_.push_back({l1, data_.centres() ? weights_[data_.matrix.width] : 0, model_.variables, model_.start});
   return outcome;
 }
 
 Outcome Solver::iterate(double tol, int64_t most_steps) {
   Outcome outcome{0, 0, 0};
-  double goal = has_gradient_ && is_complete_ ? tol : kInfinity, least_gap = kInfinity, last_gap = kInfinity, least_objective = kInfinity;
+  double goal = has_gradient_ && is_complete_ ? tol : kInfinity, least_gap = kInfinity, last_gap = kInfinity,
+         least_objective = kInfinity;
   const Matrix& matrix = data_.matrix;
-  const double check = data_.loss.outputs * (matrix.rows ? 0.7 * matrix.starts[matrix.width] : 0.25 * matrix.height * matrix.width) + 20.0 * penalty_.blocks;
+  const double check =
+      data_.loss.outputs * (matrix.rows ? 0.7 * matrix.starts[matrix.width] : 0.25 * matrix.height * matrix.width) +
+      20.0 * penalty_.blocks;
   for (int idle = 0;; ++outcome.steps) {
     balance();
     const bool repaired = repair();
     take_gradient(working_);
     const double value = outcome.objective = objective();
-    const auto estimate = [&](const Gap& gap) { return (gap.of_penalty + (1 - gap.factor) * (1 - gap.factor) * point_.loss) / (value + 1e-300); };
+    const auto estimate = [&](const Gap& gap) {
+      return (gap.of_penalty + (1 - gap.factor) * (1 - gap.factor) * point_.loss) / (value + 1e-300);
+    };
     double gap = estimate(gap_over({}));
     idle = value < least_objective * (1 - kNoise) || gap < 0.9 * least_gap ? 0 : idle + 1;
     least_gap = std::min(least_gap, gap), least_objective = std::min(least_objective, value);
     gram_is_stale_ = tol < 0 || gap > 0.1 * last_gap || (gram_is_stale_ && outcome.steps == 0) || decrease_ > kFar;
 
-    if (gap <= goal || tol < 0 || (goal > tol && work_since_check_ > 2 * check) || idle >= 3 || outcome.steps == most_steps || stop_) {
+    if (gap <= goal || tol < 0 || (goal > tol && work_since_check_ > 2 * check) || idle >= 3 ||
+        outcome.steps == most_steps || stop_) {
       screen(), take_gradient(doubtful_);
       has_gradient_ = true, work_since_check_ = 0;
       const Gap whole = gap_over(doubtful_);
       const bool must_end = stop_ || outcome.steps == most_steps || (idle >= 3 && !(estimate(whole) > gap));
       outcome.gap = estimate(whole) * value;
       if (must_end || estimate(whole) <= 2 * tol) {
-        outcome.gap = whole.of_penalty + gap_of_loss(data_.loss, point_, dual_, whole.factor);
+        outcome.gap = whole.of_penalty + VECTORIZED(data_.loss.gap(point_, dual_, whole.factor));
         if (must_end || outcome.gap <= tol * (value - outcome.gap)) return outcome;
       }
       is_complete_ = choose_working_set(kNear);

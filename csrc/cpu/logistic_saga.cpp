@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <initializer_list>
 #include <vector>
 
@@ -17,7 +18,7 @@ namespace {
 using torch::headeronly::ScalarType;
 using torch::stable::Tensor;
 
-// What is wrong with a row, or null. It is returned because a throw out of a VECTORIZED function aborts.
+// What is wrong with a row, or null.
 using Fault = const char*;
 
 // What is kept for each weight. Eight doubles fill one cache line.
@@ -52,7 +53,10 @@ inline void update(T* weight, int64_t stride, const T& change, double share) {
 
 #if defined(__clang__) || __GNUC__ >= 12
 #define HAS_QUADS
-typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+typedef double Quad __attribute__((vector_size(32)));
+
+// The arrays are aligned only as doubles are.
+inline void load(Quad& to, const double* from) { std::memcpy(&to, from, sizeof to); }
 
 inline void transpose(const Quad& a, const Quad& b, const Quad& c, const Quad& d, Quad& w, Quad& x, Quad& y,
                       Quad& z) {
@@ -70,13 +74,15 @@ inline void transpose(const Quad& a, const Quad& b, const Quad& c, const Quad& d
 template <typename Index>
 inline void update_four(double* state, const Index* columns, const double* values, double factor,
                         double share) {
-  const auto at = [&](int k) { return reinterpret_cast<Quad*>(state + columns[k] * FIELDS); };
-  Quad *a = at(0), *b = at(1), *c = at(2), *d = at(3);
-  Quad f[FIELDS];
-  transpose(a[0], b[0], c[0], d[0], f[X], f[Y], f[Z], f[MEAN]);
-  transpose(a[1], b[1], c[1], d[1], f[STEP], f[REACH], f[THRESHOLD], f[SHRINK]);
-  update(f, 1, factor * *reinterpret_cast<const Quad*>(values), share);
-  transpose(f[X], f[Y], f[Z], f[MEAN], a[0], b[0], c[0], d[0]);
+  Quad rows[2][4], f[FIELDS], change;
+  UNROLLED for (int k = 0; k < 8; ++k) load(rows[k / 4][k % 4], state + columns[k % 4] * FIELDS + k / 4 * 4);
+  auto& [a, b, c, d] = rows[0];
+  transpose(a, b, c, d, f[X], f[Y], f[Z], f[MEAN]);
+  transpose(rows[1][0], rows[1][1], rows[1][2], rows[1][3], f[STEP], f[REACH], f[THRESHOLD], f[SHRINK]);
+  load(change, values);
+  update(f, 1, factor * change, share);
+  transpose(f[X], f[Y], f[Z], f[MEAN], a, b, c, d);
+  UNROLLED for (int k = 0; k < 4; ++k) std::memcpy(state + columns[k] * FIELDS, &rows[0][k], sizeof(Quad));
 }
 #endif
 
@@ -202,7 +208,7 @@ struct Visits {
 };
 
 template <typename Rows>
-VECTORIZED Fault visit_until_fault(const Rows rows, const Visits visits, double* __restrict change) {
+INLINED Fault visit_until_fault(const Rows rows, const Visits visits, double* __restrict change) {
   const int64_t outputs = rows.outputs();
   for (int64_t t = 0; t < visits.count; ++t) {
     if (t + 2 * LOOKAHEAD < visits.count) {
@@ -233,7 +239,7 @@ VECTORIZED Fault visit_until_fault(const Rows rows, const Visits visits, double*
 template <typename Rows>
 void visit(const Rows& rows, const Visits& visits) {
   std::vector<double> change(visits.outputs);
-  const Fault fault = visit_until_fault(rows, visits, change.data());
+  const Fault fault = VECTORIZED(visit_until_fault(rows, visits, change.data()));
   STD_TORCH_CHECK(fault == nullptr, fault);
 }
 

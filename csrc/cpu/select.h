@@ -46,7 +46,7 @@ struct Tally {
 };
 
 template <class T>
-VECTORIZED void tally_span(const T* data, int64_t size, Key<T> low, Key<T> high, Tally<T>& tally) {
+INLINED void tally_span(const T* data, int64_t size, Key<T> low, Key<T> high, Tally<T>& tally) {
   constexpr int64_t kBlock = 512;
   for (int64_t first = 0; first < size; first += kBlock) {
     const T* block = data + first;
@@ -108,7 +108,7 @@ WIDE inline int64_t tally_wide(const float* data, int64_t size, int32_t low, int
 #endif
 
 template <class K>
-VECTORIZED std::pair<K, K> range_of(const K* keys, int64_t size) {
+INLINED std::pair<K, K> range_of(const K* keys, int64_t size) {
   K least = keys[0], most = keys[0];
   for (int64_t i = 0; i < size; ++i) least = std::min(least, keys[i]), most = std::max(most, keys[i]);
   return {least, most};
@@ -118,7 +118,7 @@ VECTORIZED std::pair<K, K> range_of(const K* keys, int64_t size) {
 template <class K>
 K nth_largest(const std::vector<K>& keys, int64_t rank) {
   constexpr int kBuckets = 256, kLanes = 4;  // so that a run of like keys does not wait on one counter
-  const auto [least, most] = range_of(keys.data(), int64_t(keys.size()));
+  const auto [least, most] = VECTORIZED(range_of(keys.data(), int64_t(keys.size())));
   if (least == most) return least;
   int shift = 0;
   while ((most - least) >> shift >= kBuckets) ++shift;
@@ -169,7 +169,7 @@ Cut<T> kth_largest(const std::vector<Span<T>>& spans, int64_t total, int64_t k) 
 #ifdef X86_DISPATCH
       if constexpr (sizeof(T) == 4) begin += kWidePays ? tally_wide(spans[s].data + begin, end - begin, low, high, part) : 0;
 #endif
-      tally_span(spans[s].data + begin, end - begin, low, high, part);
+      VECTORIZED(tally_span(spans[s].data + begin, end - begin, low, high, part));
       const std::lock_guard lock(mutex);
       tally.above += part.above, tally.at_high += part.at_high, tally.at_low += part.at_low;
       tally.inside.insert(tally.inside.end(), part.inside.begin(), part.inside.end());

@@ -53,7 +53,8 @@ void transpose(typename Lanes<kLanes>::Vector* rows, std::index_sequence<kPlace.
     typename Lanes<kLanes>::Vector next[kLanes];
     UNROLLED for (int i = 0; i < kHalf; ++i) {
       next[2 * i] = __builtin_shufflevector(rows[i], rows[i + kHalf], (kPlace / 2 + kPlace % 2 * kLanes)...);
-      next[2 * i + 1] = __builtin_shufflevector(rows[i], rows[i + kHalf], (kHalf + kPlace / 2 + kPlace % 2 * kLanes)...);
+      next[2 * i + 1] =
+          __builtin_shufflevector(rows[i], rows[i + kHalf], (kHalf + kPlace / 2 + kPlace % 2 * kLanes)...);
     }
     UNROLLED for (int i = 0; i < kLanes; ++i) rows[i] = next[i];
   }
@@ -66,7 +67,8 @@ void transpose(float*, Places) {}
 
 // to[j][i] = from[i][j].
 template <int kLanes>
-void copy_transposed(const float* from, int64_t from_stride, float* to, int64_t to_stride, int64_t rows, int64_t columns) {
+void copy_transposed(const float* from, int64_t from_stride, float* to, int64_t to_stride, int64_t rows,
+                     int64_t columns) {
   const int64_t full_rows = rows - rows % kLanes, full_columns = columns - columns % kLanes;
   for (int64_t i = 0; i < full_rows; i += kLanes) {
     for (int64_t j = 0; j < full_columns; j += kLanes) {
@@ -77,7 +79,8 @@ void copy_transposed(const float* from, int64_t from_stride, float* to, int64_t 
     }
   }
   for (int64_t i = full_columns == columns ? full_rows : 0; i < rows; ++i) {
-    for (int64_t j = i < full_rows ? full_columns : 0; j < columns; ++j) to[j * to_stride + i] = from[i * from_stride + j];
+    for (int64_t j = i < full_rows ? full_columns : 0; j < columns; ++j)
+      to[j * to_stride + i] = from[i * from_stride + j];
   }
 }
 
@@ -148,7 +151,8 @@ void multiply_tile(const Job& job, const float* x, float* y, int count, int64_t 
       add_band<kLanes, kWidth>(band, columns, values, inputs + block * matrix.block_width * kWidth, sums);
     });
     if (job.planar) {
-      for (int64_t i = 0; i < panel->rows; ++i) copy_line<kWidth>(sums + i * kWidth, y + (panel->first_row + i) * job.samples, count);
+      for (int64_t i = 0; i < panel->rows; ++i)
+        copy_line<kWidth>(sums + i * kWidth, y + (panel->first_row + i) * job.samples, count);
     } else {
       copy_transposed<kLanes>(sums, kWidth, y + panel->first_row, matrix.rows, panel->rows, count);
     }
@@ -165,7 +169,8 @@ struct Loads {
     for (int first = 0; first < kBand; first += 8) {
       float total[8] = {};
       for (int entry = first; entry < steps * kBand; entry += kBand) {
-        UNROLLED for (int lane = 0; lane < 8; ++lane) total[lane] += table[columns[entry + lane]] * values[entry + lane];
+        UNROLLED for (int lane = 0; lane < 8; ++lane) total[lane] +=
+            table[columns[entry + lane]] * values[entry + lane];
       }
       std::copy_n(total, 8, shares + first);
     }
@@ -197,14 +202,16 @@ struct Permutations {
     for (int j = 0; j < width; j += 16) {
       __m512i bits = _mm512_maskz_loadu_epi32(__mmask16((1 << std::min(width - j, 16)) - 1), x + j);
       for (int plane = 0; plane < 4; ++plane, bits = _mm512_maskz_srli_epi32(0xffff, bits, 8)) {
-        _mm_storeu_si128(reinterpret_cast<__m128i*>(planes + plane * kBlock + j), _mm512_maskz_cvtepi32_epi8(0xffff, bits));
+        _mm_storeu_si128(reinterpret_cast<__m128i*>(planes + plane * kBlock + j),
+                         _mm512_maskz_cvtepi32_epi8(0xffff, bits));
       }
     }
   }
 
   VBMI static void products(int steps, const uint8_t* columns, const float* values, const float* table, float* shares) {
     const __m512i* planes = reinterpret_cast<const __m512i*>(table);
-    const __m512i order = _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);  // undoes the unpacking's
+    const __m512i order =
+        _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);  // undoes the unpacking's
     __m512 totals[4] = {};
     for (; steps > 0; steps -= 4, columns += 4 * kBand, values += 4 * kBand) {
       const __m512i index = _mm512_maskz_permutexvar_epi32(0xffff, order, _mm512_loadu_si512(columns));
@@ -217,9 +224,11 @@ struct Permutations {
       const __m512i low[2] = {_mm512_unpacklo_epi8(bytes[0], bytes[1]), _mm512_unpackhi_epi8(bytes[0], bytes[1])};
       const __m512i high[2] = {_mm512_unpacklo_epi8(bytes[2], bytes[3]), _mm512_unpackhi_epi8(bytes[2], bytes[3])};
       UNROLLED for (int i = 0; i < 4; ++i) {
-        const __m512i x = i % 2 ? _mm512_unpackhi_epi16(low[i / 2], high[i / 2]) : _mm512_unpacklo_epi16(low[i / 2], high[i / 2]);
+        const __m512i x =
+            i % 2 ? _mm512_unpackhi_epi16(low[i / 2], high[i / 2]) : _mm512_unpacklo_epi16(low[i / 2], high[i / 2]);
         const __mmask16 inside = __mmask16(-(i < steps));  // the last steps may be the next band's
-        totals[i] = _mm512_mask3_fmadd_ps(_mm512_castsi512_ps(x), _mm512_loadu_ps(values + i * kBand), totals[i], inside);
+        totals[i] =
+            _mm512_mask3_fmadd_ps(_mm512_castsi512_ps(x), _mm512_loadu_ps(values + i * kBand), totals[i], inside);
       }
     }
     _mm512_storeu_ps(shares, (totals[0] + totals[1]) + (totals[2] + totals[3]));
@@ -253,7 +262,8 @@ void multiply_sample(const Job& job, const float* x, float* y, int64_t begin, in
 template <int kLanes, class Lookup>
 void multiply_items(const Job& job, int64_t item, int64_t last, float* inputs) {
   const SparseMatrix& matrix = job.matrix;
-  const int64_t panels = matrix.panels.size(), x_step = job.planar ? 1 : matrix.columns, y_step = job.planar ? 1 : matrix.rows;
+  const int64_t panels = matrix.panels.size(), x_step = job.planar ? 1 : matrix.columns,
+                y_step = job.planar ? 1 : matrix.rows;
   while (item < last) {
     const int64_t tile = item / panels, begin = item % panels, end = std::min(panels, begin + last - item);
     const int64_t image = tile / job.tiles_of_image, first = tile % job.tiles_of_image * kTile;
@@ -294,7 +304,8 @@ auto best_up_to([[maybe_unused]] int level) {
 
 void add_block(Panel& panel, const float* block, int64_t stride, int width) {
   std::array<int, kPanel> counts{}, order;
-  for (int i = 0; i < panel.rows; ++i) counts[i] = width - int(std::count(block + i * stride, block + i * stride + width, 0.0f));
+  for (int i = 0; i < panel.rows; ++i)
+    counts[i] = width - int(std::count(block + i * stride, block + i * stride + width, 0.0f));
   std::iota(order.begin(), order.end(), 0);
   std::stable_sort(order.begin(), order.end(), [&](int a, int b) { return counts[a] > counts[b]; });
   int bands = 0;
@@ -341,7 +352,8 @@ void SparseMatrix::multiply(const float* x, const float* bias, float* y, int64_t
                             int level) const {
   const Job job{*this, x, bias, y, samples, ceil_div(samples, kTile), planar};
   const int64_t items = images * job.tiles_of_image * int64_t(panels.size());
-  const int64_t work_of_item = std::max<int64_t>(entries * std::min<int64_t>(samples, 8) / std::max<int64_t>(panels.size(), 1), 1);
+  const int64_t work_of_item =
+      std::max<int64_t>(entries * std::min<int64_t>(samples, 8) / std::max<int64_t>(panels.size(), 1), 1);
   const auto run = [&, multiply = best_up_to(level)](int64_t begin, int64_t end) {
     struct alignas(64) Line {
       float samples[kTile];

@@ -12,7 +12,9 @@ namespace {
 
 constexpr const char* kCapsule = "torch_splitting.SparseMatrix";
 
-SparseMatrix* matrix_in(PyObject* capsule) { return static_cast<SparseMatrix*>(PyCapsule_GetPointer(capsule, kCapsule)); }
+SparseMatrix* matrix_in(PyObject* capsule) {
+  return static_cast<SparseMatrix*>(PyCapsule_GetPointer(capsule, kCapsule));
+}
 
 PyObject* pack(PyObject*, PyObject* args) {
   Address dense;
@@ -29,7 +31,9 @@ PyObject* multiply(PyObject*, PyObject* args) {
   Address x, bias, y;
   long long images, samples;
   int planar, level;
-  if (!PyArg_ParseTuple(args, "OKKKLLpi", &capsule, &x.number, &bias.number, &y.number, &images, &samples, &planar, &level)) return nullptr;
+  if (!PyArg_ParseTuple(args, "OKKKLLpi", &capsule, &x.number, &bias.number, &y.number, &images, &samples, &planar,
+                        &level))
+    return nullptr;
   const SparseMatrix* matrix = matrix_in(capsule);
   return !matrix ? nullptr : guarded([&] {
     {

@@ -42,7 +42,7 @@ inline void rule_loop(const Operands<T> t, const Rule rule, const Prox prox, T* 
 }
 
 template <class T, class Rule, class Prox>
-VECTORIZED void sweep_rule(const Operands<T>& t, const Rule& rule, const Prox& prox, T* reaches) {
+INLINED void sweep_rule(const Operands<T>& t, const Rule& rule, const Prox& prox, T* reaches) {
   rule_loop(t, rule, prox, reaches);
 }
 
@@ -53,7 +53,7 @@ WIDE void sweep_rule_wide(const Operands<T>& t, const Rule& rule, const Prox& pr
 }
 
 template <class T, class Prox>
-VECTORIZED void sweep_prox(T* z, const T* weights, const T* reach, const Prox prox, int64_t size) {
+INLINED void sweep_prox(T* z, const T* weights, const T* reach, const Prox prox, int64_t size) {
   INDEPENDENT
   for (int64_t i = 0; i < size; ++i) {
     z[i] = call_prox(prox, z[i], Prox::kWeighted ? weights[i] : T(1), Prox::kInMetric ? reach[i] : T(1));
@@ -61,7 +61,7 @@ VECTORIZED void sweep_prox(T* z, const T* weights, const T* reach, const Prox pr
 }
 
 template <class T>
-VECTORIZED double sum_squares(const T* z, int64_t size) {
+INLINED double sum_squares(const T* z, int64_t size) {
   double sum = 0;
 #pragma omp simd reduction(+ : sum)
   for (int64_t i = 0; i < size; ++i) sum += double(z[i]) * double(z[i]);
@@ -113,7 +113,7 @@ class Sweeper {
     for (int64_t first = (begin + group_size - 1) / group_size; first < stop; first += tile) {
       const int64_t count = std::min(tile, stop - first);
       if (recipe_.prox == kMetricGroupLasso) {
-        sweep_groups(GroupSweeps<S>(t_, recipe_), layout, first, count);
+        VECTORIZED(sweep_groups(GroupSweeps<S>(t_, recipe_), layout, first, count));
         continue;
       }
       squares.assign(count, 0);
@@ -122,7 +122,7 @@ class Sweeper {
         if (inner == 1) {
           for (int64_t g = 0; g < count; ++g) squares[g] += double(z_[run + g]) * z_[run + g];
         } else {
-          for (int64_t g = 0; g < count; ++g) squares[g] += sum_squares(z_ + run + g * inner, inner);
+          for (int64_t g = 0; g < count; ++g) squares[g] += VECTORIZED(sum_squares(z_ + run + g * inner, inner));
         }
       }
       scales.clear();
@@ -154,18 +154,18 @@ class Sweeper {
           prefetch_after(t_.param + i, 1024), prefetch_after(t_.grad + i, 1024);
         }
         widen_range(t_.param + first, t_.grad + first, z_ + first, grad, size);
-        sweep(elastic_net, grad, first, size);
+        apply(elastic_net, grad, first, size);
       } else {
-        sweep(elastic_net, t_.grad + first, first, size);
+        apply(elastic_net, t_.grad + first, first, size);
       }
     }
   }
 
-  void sweep(const T* elastic_net, const T* grad, int64_t begin, int64_t size) const {
+  void apply(const T* elastic_net, const T* grad, int64_t begin, int64_t size) const {
     Operands<T> part{z_ + begin, grad, nullptr, nullptr, {}, size};
     for (int s = 0; s < kMaxStates && t_.state[s]; ++s) part.state[s] = t_.state[s] + begin;
     const auto run = [&](auto rule, auto prox) {
-      kWidePays ? sweep_rule_wide(part, rule, prox, reach_) : sweep_rule(part, rule, prox, reach_);
+      kWidePays ? sweep_rule_wide(part, rule, prox, reach_) : VECTORIZED(sweep_rule(part, rule, prox, reach_));
     };
     if (is_metric_net() && !recipe_.affine) return run(Adam<T>(recipe_.rule_coefficients), MetricNet(elastic_net));
     Rules<T>::visit(recipe_.rule, recipe_.rule_coefficients, [&](auto rule) { run(rule, ElasticNet<T>(elastic_net)); });
@@ -183,7 +183,7 @@ class Sweeper {
 
   template <class Prox>
   void apply(const Prox& prox, int64_t begin, int64_t end) const {
-    sweep_prox(z_ + begin, Prox::kWeighted ? t_.weights + begin : nullptr, reach_, prox, end - begin);
+    VECTORIZED(sweep_prox(z_ + begin, Prox::kWeighted ? t_.weights + begin : nullptr, reach_, prox, end - begin));
   }
 
   void store(int64_t begin, int64_t end) const {

@@ -19,7 +19,7 @@ inline void map_loop(T* data, int64_t size, const F f) {
 }
 
 template <class T, class F>
-VECTORIZED void map_span(T* data, int64_t size, const F f) {
+INLINED void map_span(T* data, int64_t size, const F f) {
   map_loop(data, size, f);
 }
 
@@ -33,7 +33,7 @@ template <class T>
 void keep_above(T* data, int64_t size, Key<T> least, T cut, double power) {
   const auto keep = [&](auto kept) {
     const auto f = [=](T x) { return key_of(x) < least ? T(0) : kept(x); };
-    kWidePays ? map_span_wide(data, size, f) : map_span(data, size, f);
+    kWidePays ? map_span_wide(data, size, f) : VECTORIZED(map_span(data, size, f));
   };
   const auto smooth = [&](auto shape) {
     keep([=](T x) {
@@ -68,7 +68,7 @@ void break_ties(const std::vector<View>& views, Key<T> key, int64_t places) {
 
 // Counts the keys above a cut, but gives up once there are enough.
 template <class T>
-VECTORIZED int64_t count_above(const T* data, int64_t size, Key<T> cut, int64_t enough) {
+INLINED int64_t count_above(const T* data, int64_t size, Key<T> cut, int64_t enough) {
   int64_t count = 0;
   for (int64_t first = 0; first < size && count < enough; first += 1024) {
     for (int64_t i = first, end = std::min(first + 1024, size); i < end; ++i) count += key_of(data[i]) > cut;
@@ -90,7 +90,7 @@ void keep_largest_as(const std::vector<View>& views, int64_t k, const std::vecto
   // The largest that goes. Each pass starts where the last one ended, which is still in cache.
   const Cut<T> cut = kth_largest<T>({spans.rbegin(), spans.rend()}, total, k + 1);
 
-  const auto count = [&](size_t t, Key<T> key, int64_t enough) { return count_above(spans[t].data, spans[t].size, key, enough); };
+  const auto count = [&](size_t t, Key<T> key, int64_t enough) { return VECTORIZED(count_above(spans[t].data, spans[t].size, key, enough)); };
   int64_t places = k - cut.above;  // for the ties, which go to the first tensors
   std::vector<int64_t> kept;
   bool ties_decide = false;

@@ -10,21 +10,20 @@
 namespace splitting {
 
 template <class S>
-VECTORIZED void widen_portably(const S* param, const S* grad, float* value, float* wide_grad, int64_t size) {
+INLINED void widen_portably(const S* param, const S* grad, float* value, float* wide_grad, int64_t size) {
   INDEPENDENT
   for (int64_t i = 0; i < size; ++i) value[i] += widen(param[i]), wide_grad[i] = widen(grad[i]);
 }
 
 template <class S>
-VECTORIZED void narrow_portably(S* param, float* value, int64_t size) {
+INLINED void narrow_portably(S* param, float* value, int64_t size) {
   INDEPENDENT
   for (int64_t i = 0; i < size; ++i) param[i] = narrow(value[i], S()), value[i] -= widen(param[i]);
 }
 
 #ifdef X86_DISPATCH
 // Compilers do not vectorise with the instructions for float16. These return how many elements they did.
-inline const bool kHasF16c = (__builtin_cpu_init(), __builtin_cpu_supports("avx") && __builtin_cpu_supports("f16c"));
-
+// Every processor with AVX2 has them.
 __attribute__((target("avx,f16c"))) inline int64_t widen_f16c(const Float16* param, const Float16* grad, float* value,
                                                               float* wide_grad, int64_t size) {
   int64_t i = 0;
@@ -53,9 +52,9 @@ template <class S>
 void widen_range(const S* param, const S* grad, float* value, float* wide_grad, int64_t size) {
   int64_t done = 0;
 #ifdef X86_DISPATCH
-  if constexpr (std::is_same_v<S, Float16>) done = kHasF16c ? widen_f16c(param, grad, value, wide_grad, size) : 0;
+  if constexpr (std::is_same_v<S, Float16>) done = kHasAvx2 ? widen_f16c(param, grad, value, wide_grad, size) : 0;
 #endif
-  if (done < size) widen_portably(param + done, grad + done, value + done, wide_grad + done, size - done);
+  if (done < size) VECTORIZED(widen_portably(param + done, grad + done, value + done, wide_grad + done, size - done));
 }
 
 // Rounds `value` into the parameter, and leaves the remainder in its place.
@@ -63,9 +62,9 @@ template <class S>
 void narrow_range(S* param, float* value, int64_t size) {
   int64_t done = 0;
 #ifdef X86_DISPATCH
-  if constexpr (std::is_same_v<S, Float16>) done = kHasF16c ? narrow_f16c(param, value, size) : 0;
+  if constexpr (std::is_same_v<S, Float16>) done = kHasAvx2 ? narrow_f16c(param, value, size) : 0;
 #endif
-  if (done < size) narrow_portably(param + done, value + done, size - done);
+  if (done < size) VECTORIZED(narrow_portably(param + done, value + done, size - done));
 }
 
 }  // namespace splitting

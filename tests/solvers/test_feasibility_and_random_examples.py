@@ -25,8 +25,8 @@ def test_split_feasibility_solves_from_every_start(rows_of):
     rules = {row[0]: row for row in rows if row[0] in split_feasibility.PAPER_RULES}
     assert [row[1] for row in rules.values()] == ["3"] * 5
     assert float(rules["armijo"][2]) <= 5
-    conditional_gradient = [row[4] for row in rows if row[0] in ("1", "2, ℓ₁ ball")]
-    assert [int(cell.split()[0].strip(",")) <= 10 for cell in conditional_gradient] == [True] * 6
+    conditional_gradient = [row[6] for row in rows if row[0] in ("1", "2, ℓ₁ ball")]
+    assert [int(cell) <= 10 for cell in conditional_gradient] == [True] * 6
 
 
 def test_matrix_completion_finds_the_hidden_entries(rows_of):

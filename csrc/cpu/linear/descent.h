@@ -19,7 +19,9 @@ struct Block {
   bool positive;
 
   // Whether an extrapolation of a weight must end at zero instead: it may neither leave zero nor cross a kink there.
-  bool bars(double from, double to) const { return from == 0 || ((positive || (size == 1 && l1 > 0)) && from * to < 0); }
+  bool bars(double from, double to) const {
+    return from == 0 || ((positive || (size == 1 && l1 > 0)) && from * to < 0);
+  }
 
   double penalty(const double* w) const {
     if (size == 1) return (l1 + l2 / 2 * std::fabs(w[first])) * std::fabs(w[first]);
@@ -127,7 +129,9 @@ class Descent {
     if (kept_ <= 1 || restless_.empty()) {  // the extrapolation needs the same visits throughout its turn
       std::vector<std::pair<double, int64_t>> ranked;
       double total = 0, spent = 0;
-      const auto cost = [&](int64_t b) { return (hessian_.stored(model_.blocks[b].first) + 10.0) * model_.blocks[b].size; };
+      const auto cost = [&](int64_t b) {
+        return (hessian_.stored(model_.blocks[b].first) + 10.0) * model_.blocks[b].size;
+      };
       for (size_t b = 0; b < moves_.size(); ++b) total += cost(b), ranked.emplace_back(-moves_[b] / cost(b), b);
       const auto end = ranked.begin() + std::min<size_t>(ranked.size() / 2, 500);
       std::nth_element(ranked.begin(), end, ranked.end()), std::sort(ranked.begin(), end);
@@ -152,8 +156,10 @@ class Descent {
     double largest = 1;
     for (int round = 0; round < 6; ++round) {
       const double length = std::sqrt(dot(v.data(), v.data(), block.size)) + 1e-300;
-      for (int64_t j = 0; j < block.size; ++j) hessian_.move(block.first + j, diagonal[j] > 0 ? v[j] / length / std::sqrt(diagonal[j]) : 0);
-      for (int64_t j = 0; j < block.size; ++j) v[j] = diagonal[j] > 0 ? hessian_.slope(block.first + j) / std::sqrt(diagonal[j]) : 0;
+      for (int64_t j = 0; j < block.size; ++j)
+        hessian_.move(block.first + j, diagonal[j] > 0 ? v[j] / length / std::sqrt(diagonal[j]) : 0);
+      for (int64_t j = 0; j < block.size; ++j)
+        v[j] = diagonal[j] > 0 ? hessian_.slope(block.first + j) / std::sqrt(diagonal[j]) : 0;
       std::fill(hessian_.state.begin(), hessian_.state.end(), 0.0);
       largest = std::max(largest, std::sqrt(dot(v.data(), v.data(), block.size)));
     }
@@ -188,7 +194,8 @@ class Descent {
   double value() const {
     Vector move(x_);
     add_scaled(move.data(), model_.start.data(), -1, move.size());
-    return dot(move.data(), model_.gradient.data(), move.size()) + hessian_.energy(move) / 2 + model_.penalty_change(x_);
+    return dot(move.data(), model_.gradient.data(), move.size()) + hessian_.energy(move) / 2 +
+           model_.penalty_change(x_);
   }
 
   // Every few sweeps, tries the mixture of their results whose moves cancel best.
@@ -235,7 +242,8 @@ class Descent {
     for (int64_t v : support.variables) staying += nonzero.count(v);
     const int64_t size = nonzero.size(), leaving = support.factor.size() - staying;
     const bool afresh = 12 * leaving > staying;
-    if (std::min<double>(size / 6.0, (size - staying) / 2.0 + 2 * leaving) > 4 * (sweeps - solved_at_ + 1)) return false;
+    if (std::min<double>(size / 6.0, (size - staying) / 2.0 + 2 * leaving) > 4 * (sweeps - solved_at_ + 1))
+      return false;
     solved_at_ = sweeps;
     if (afresh) support.clear();
     for (int64_t place = support.factor.size(); place-- > 0;) {
@@ -255,7 +263,8 @@ class Descent {
     const Vector old = x_, old_state = hessian_.state;
     const double before = value();
     Vector pulls, target = x_;
-    for (int64_t a : places) pulls.push_back(-slope(a) - std::copysign(model_.blocks[a].l1, x_[a]) - model_.blocks[a].l2 * x_[a]);
+    for (int64_t a : places)
+      pulls.push_back(-slope(a) - std::copysign(model_.blocks[a].l1, x_[a]) - model_.blocks[a].l2 * x_[a]);
     while (!interrupted_()) {
       Vector move = pulls;
       support.factor.solve(move.data());
@@ -264,15 +273,18 @@ class Descent {
       for (size_t place = 0; place < places.size(); ++place) {
         const Block& block = model_.blocks[places[place]];
         const double here = target[block.first];
-        if ((block.l1 > 0 || block.positive) && (here + length * move[place]) * old[block.first] < 0) length = -here / move[place], stopped = place;
+        if ((block.l1 > 0 || block.positive) && (here + length * move[place]) * old[block.first] < 0)
+          length = -here / move[place], stopped = place;
       }
-      for (size_t place = 0; place < places.size(); ++place) target[places[place]] += length * move[place], pulls[place] *= 1 - length;
+      for (size_t place = 0; place < places.size(); ++place)
+        target[places[place]] += length * move[place], pulls[place] *= 1 - length;
       if (stopped < 0) break;
       target[places[stopped]] = 0;
       support.remove(stopped), places.erase(places.begin() + stopped), pulls.erase(pulls.begin() + stopped);
     }
     for (size_t a = 0; a < x_.size(); ++a) set(a, model_.blocks[a].positive ? std::max(target[a], 0.0) : target[a]);
-    if (!(value() <= before + 1e-10 * std::fabs(before) + 1e-15 * penalty())) x_ = old, hessian_.state = old_state, support_ = nullptr;
+    if (!(value() <= before + 1e-10 * std::fabs(before) + 1e-15 * penalty()))
+      x_ = old, hessian_.state = old_state, support_ = nullptr;
     kept_ = 0;
     return true;
   }

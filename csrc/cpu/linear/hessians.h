@@ -62,7 +62,8 @@ class ThroughData {
       x.rows ? fill([&](int64_t e) { return x.rows[e]; }) : fill([](int64_t e) { return e; });
       entries_.push_back({{z, x.rows, x.size}, offset, norm, along * centring});
       double lost = along * centring * along * centring;
-      if (classes_) entries_.back().z.each([&](int64_t i, double value) { lost += value * value * point.bends[offset + i]; });
+      if (classes_)
+        entries_.back().z.each([&](int64_t i, double value) { lost += value * value * point.bends[offset + i]; });
       diagonal.push_back(norm * norm * std::max(squares - lost, 1e-13 * squares + 1e-30));
       z += x.size;
     }
@@ -77,7 +78,8 @@ class ThroughData {
     double total = 0;
     const auto sum = [&](const auto& row) {
 #pragma omp simd reduction(+ : total)
-      for (int64_t e = 0; e < entry.z.size; ++e) total += entry.z.values[e] * (own[row(e)] - roots[row(e)] * rest[row(e)]);
+      for (int64_t e = 0; e < entry.z.size; ++e)
+        total += entry.z.values[e] * (own[row(e)] - roots[row(e)] * rest[row(e)]);
     };
     entry.z.rows ? sum([&](int64_t e) { return entry.z.rows[e]; }) : sum([](int64_t e) { return e; });
     return entry.norm * total;
@@ -134,17 +136,21 @@ class Gram {
     }
     Vector matrix(size * size), sums(size);
     for (size_t a = 0; a < known.size(); ++a) {
-      for (size_t b = 0; b < known.size(); ++b) matrix[known[a] * size + known[b]] = matrix_[from[a] * old_size + from[b]];
+      for (size_t b = 0; b < known.size(); ++b)
+        matrix[known[a] * size + known[b]] = matrix_[from[a] * old_size + from[b]];
       sums[known[a]] = sums_[from[a]];
     }
     matrix_.swap(matrix), sums_.swap(sums), variables = wanted;
-    for (size_t a = 0; data.centres() && a < fresh.size(); ++a) sums_[fresh[a]] = data.column(wanted[fresh[a]]).dot(bends_.data());
+    for (size_t a = 0; data.centres() && a < fresh.size(); ++a)
+      sums_[fresh[a]] = data.column(wanted[fresh[a]]).dot(bends_.data());
 
     // Each panel meets itself and all that come after it, so the fullest columns go first, and are read least often.
-    std::stable_sort(fresh.begin(), fresh.end(), [&](int64_t a, int64_t b) { return data.column(wanted[a]).size > data.column(wanted[b]).size; });
+    std::stable_sort(fresh.begin(), fresh.end(),
+                     [&](int64_t a, int64_t b) { return data.column(wanted[a]).size > data.column(wanted[b]).size; });
     const int64_t count = fresh.size();
     fresh.insert(fresh.end(), known.begin(), known.end());
-    for (int64_t first = 0; first < count; first += kPanel) add_panel(data, &fresh[first], std::min<int64_t>(kPanel, count - first), size - first);
+    for (int64_t first = 0; first < count; first += kPanel)
+      add_panel(data, &fresh[first], std::min<int64_t>(kPanel, count - first), size - first);
     diagonal.resize(size);
     for (int64_t a = 0; a < size; ++a) diagonal[a] = at(a, a);
   }
@@ -181,13 +187,15 @@ class Gram {
       Lanes products[4];
       const bool four = outputs == 1 && !data.matrix.rows && done + 4 <= count;
       if (four) multiply_four(data, places + done, products);
-      else products[0] = multiply(data.column(variables[places[done]]), &panel_[data.offset_of(variables[places[done]])]);
+      else
+        products[0] = multiply(data.column(variables[places[done]]), &panel_[data.offset_of(variables[places[done]])]);
       for (int n = 0; n < (four ? 4 : 1); ++n, ++done) {
         for (int lane = 0; lane < width; ++lane) {
           const int64_t a = places[lane], b = places[done];
           const double whole = products[n].of[lane], entry = whole - sums_[a] * centring * sums_[b];
           const double norm = data.norms[data.column_of(variables[a])];
-          matrix_[a * size + b] = matrix_[b * size + a] = a == b ? std::max(entry, 1e-13 * whole + 1e-30 * norm * norm) : entry;
+          matrix_[a * size + b] = matrix_[b * size + a] =
+              a == b ? std::max(entry, 1e-13 * whole + 1e-30 * norm * norm) : entry;
         }
       }
     }

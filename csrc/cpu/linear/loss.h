@@ -29,7 +29,8 @@ inline double exp(double x) {
   x = x > -345 ? x : -345;
   const double rounded = x * (1 / kLn2) + 0x1.8p52, k = rounded - 0x1.8p52, r = (x - k * kLn2High) - k * kLn2Low;
   double even = 1, odd = 1;
-  UNROLLED for (int n = 12; n > 0; n -= 2) even = 1 + even * (r * r * (1.0 / (n * (n - 1)))), odd = 1 + odd * (r * r * (1.0 / (n * (n + 1))));
+  UNROLLED for (int n = 12; n > 0; n -= 2) even = 1 + even * (r * r * (1.0 / (n * (n - 1)))),
+                                           odd = 1 + odd * (r * r * (1.0 / (n * (n + 1))));
   return (even + r * odd) * bits<double>((bits<uint64_t>(rounded) + 1023) << 52);
 }
 
@@ -65,15 +66,16 @@ struct Loss {
   void evaluate(Point& point) const {
     point.residuals.resize(point.margins.size()), point.bends.resize(point.margins.size());
     if (outputs > 1) return evaluate_classes(point);
-    const double *__restrict m = point.margins.data(), *__restrict y = targets, *__restrict w = weights;
-    double *__restrict r = point.residuals.data(), *__restrict h = point.bends.data(), total = 0;
+    const double* __restrict m = point.margins.data(), * __restrict y = targets, * __restrict w = weights;
+    double* __restrict r = point.residuals.data(), * __restrict h = point.bends.data(), total = 0;
     if (squared) {
 #pragma omp simd reduction(+ : total)
       for (int64_t i = 0; i < samples; ++i) r[i] = w[i] * (m[i] - y[i]), h[i] = w[i], total += r[i] * (m[i] - y[i]) / 2;
     } else {
 #pragma omp simd reduction(+ : total)
       for (int64_t i = 0; i < samples; ++i) {
-        const double sign = 1 - 2 * y[i], lag = sign * m[i], odds = series::exp(-std::fabs(lag)), share = 1 / (1 + odds);
+        const double sign = 1 - 2 * y[i], lag = sign * m[i], odds = series::exp(-std::fabs(lag)),
+                     share = 1 / (1 + odds);
         r[i] = sign * w[i] * (lag > 0 ? share : odds * share);
         h[i] = w[i] * odds * share * share;
         total += w[i] * (series::log1p(odds) + (lag > 0 ? lag : 0));
@@ -93,7 +95,8 @@ struct Loss {
     }
   }
 
-  // Moves residuals to the nearest that some margins could give, which the dual function needs. Returns whether any moved.
+  // Moves residuals to the nearest that some margins could give, which the dual function needs. Returns whether any
+  // moved.
   bool confine(Vector& residuals) const {
     int64_t moved = 0;
     for (int64_t i = 0; !squared && outputs == 1 && i < samples; ++i) {
@@ -104,7 +107,8 @@ struct Loss {
     for (int64_t i = 0; outputs > 1 && i < samples; ++i) {
       double &own = residuals[int64_t(targets[i]) * samples + i], others = own = 0;
       for (int64_t k = i; k < samples * outputs; k += samples) others += residuals[k] = std::max(residuals[k], 0.0);
-      for (int64_t k = i; others > weights[i] && k < samples * outputs; k += samples) residuals[k] *= weights[i] / others;
+      for (int64_t k = i; others > weights[i] && k < samples * outputs; k += samples)
+        residuals[k] *= weights[i] / others;
       own = -std::min(others, weights[i]), moved = 1;
     }
     return moved;
@@ -112,7 +116,7 @@ struct Loss {
 
   // The loss's share of the duality gap, for the dual point factor·dual: 0 where that is the point's own residual.
   double gap(const Point& point, const Vector& dual, double factor) const {
-    const double *__restrict d = dual.data(), *__restrict r = point.residuals.data(), *__restrict w = weights;
+    const double* __restrict d = dual.data(), * __restrict r = point.residuals.data(), * __restrict w = weights;
     double total = 0;
     if (squared) {
 #pragma omp simd reduction(+ : total)
@@ -126,7 +130,8 @@ struct Loss {
       for (int64_t i = 0; i < samples; ++i) {  // q·log(q) over the classes. The sample's own class has 1 − q.
         const double q = factor * std::fabs(d[i]) / w[i], small = std::max(std::min(q, 1 - q), 0.0);
         const double side = q < 0.5 ? 1 : -1, is_large = (y[i] == label ? side : -side) > 0 ? 1 : 0;
-        total += w[i] * (std::max(both, 1 - is_large) * small * series::log(small) + std::max(both, is_large) * (1 - small) * series::log1p(-small));
+        total += w[i] * (std::max(both, 1 - is_large) * small * series::log(small) +
+                         std::max(both, is_large) * (1 - small) * series::log1p(-small));
       }
     }
     return std::max(point.loss + total - factor * dot(dual.data(), point.margins.data(), dual.size()), 0.0);
@@ -142,7 +147,8 @@ struct Loss {
     }
     for (int64_t k = 0; k < outputs; ++k) {
 #pragma omp simd
-      for (int64_t i = 0; i < samples; ++i) {  // the others are summed apart, since 1 − p loses a confident sample's digits
+      for (int64_t i = 0; i < samples;
+           ++i) {  // the others are summed apart, since 1 − p loses a confident sample's digits
         const double odds = p[k * samples + i] = series::exp(m[k * samples + i] - best[i]);
         others[i] += targets[i] == double(k) ? 0 : odds;
       }

@@ -26,8 +26,8 @@ class Solver {
   // `weights` is columns × outputs, with the intercepts last. It is the start, and each solve leaves its result there.
   Solver(Data data, Penalty penalty, double* weights);
 
-  // Takes steps until gap ≤ tol·(objective − gap), or they stall or run out. It goes on from the last solve, also at another
-  // l1 or l2. A negative tol takes every step.
+  // Takes steps until gap ≤ tol·(objective − gap), or they stall or run out. It goes on from the last solve, also at
+  // another l1 or l2. A negative tol takes every step.
   Outcome solve(double l1, double l2, double tol, int64_t most_steps, const std::function<bool()>& interrupted);
 
   // Forgets the earlier solves, after a change to the weights.
