@@ -6,7 +6,7 @@ error is kept in the package too, where `python -m torch_splitting` and the firs
     TORCH_SPLITTING_REQUIRE_EXTENSION=1   makes that an error
     TORCH_SPLITTING_NO_EXTENSION=1        builds nothing
     TORCH_SPLITTING_NO_CUDA=1             skips the CUDA library
-    TORCH_SPLITTING_ALL_GPUS=1            builds machine code for all the common GPUs, and not only those present
+    TORCH_SPLITTING_ALL_GPUS=1            builds machine code for all the common GPUs
     TORCH_SPLITTING_SANITIZE=1            builds the CPU library with AddressSanitizer and UBSan
 """
 

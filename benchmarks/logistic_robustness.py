@@ -5,7 +5,6 @@ python -m benchmarks.logistic_robustness
 
 import argparse
 import functools
-import tracemalloc
 from collections.abc import Iterator
 from typing import Any
 
@@ -57,48 +56,13 @@ def robustness(rounds: int) -> str:
     return markdown_table(["data", "shape", *columns, *(f"l2 = 0: {name}" for name in columns)], rows)
 
 
-def peak_megabytes(fit: Any) -> float:
-    tracemalloc.start()
-    fit()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
-
-
-def scaling(rounds: int) -> str:
-    rng = np.random.default_rng(0)
-    X = random_rows(200_000, 20_000, 30, rng)
-    y, base = labels(X, rng, 20_000), X[:20_000]
-    padded = sparse.csr_array((base.data, base.indices * 11, base.indptr), shape=(20_000, 220_000))
-    cases = {"base": base, "10 × the rows": X, "10 empty columns for each full one": padded}
-    models = {name: SparseLogisticRegression(1e-5, 1e-4) for name in cases}
-    fits = {name: functools.partial(models[name].fit, A, y[: A.shape[0]]) for name, A in cases.items()}
-    times, peaks = (
-        interleaved_medians(fits, rounds, warmup=0),
-        {k: peak_megabytes(f) for k, f in fits.items()},
-    )
-    rows = [
-        [
-            name,
-            "{} × {}".format(*A.shape),
-            models[name].n_iter_,
-            f"{1e3 * times[name]:.0f}",
-            f"{times[name] / times['base']:.2f}",
-            f"{peaks[name]:.0f}",
-            f"{peaks[name] / peaks['base']:.2f}",
-        ]
-        for name, A in cases.items()
-    ]
-    return markdown_table(["data", "shape", "iterations", "ms", "ratio", "peak MB", "ratio"], rows)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     torch.set_num_threads(1)
     with threadpool_limits(1):
-        print(robustness(args.rounds), scaling(args.rounds), sep="\n\n")
+        print(robustness(args.rounds))
 
 
 if __name__ == "__main__":

@@ -74,7 +74,7 @@ struct Piecewise : Prox<5> {
   HOST_DEVICE T operator()(T x, T) const {
     const T size = std::abs(x);
     const T line = (size - root) * slope;
-    const T ramp = (size <= ramp_end) & (line < size) ? line : size;
+    const T ramp = ((size <= ramp_end) & (line < size)) ? line : size;
     return with_sign(positive_part(size <= soft_end ? size - shift : ramp), x);
   }
 };

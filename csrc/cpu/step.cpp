@@ -105,7 +105,7 @@ class Sweeper {
 
   // Handles the groups whose share of the elements starts in the range.
   void group_lasso(Groups layout, int64_t begin, int64_t end) const {
-    const auto [groups, inner] = layout;
+    const int64_t groups = layout.count, inner = layout.inner;
     const int64_t group_size = t_.size / groups, stop = (end + group_size - 1) / group_size;
     const int64_t tile = std::max({kTile / group_size, kShortestRun / inner, int64_t(1)});
     std::vector<double> squares;

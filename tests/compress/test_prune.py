@@ -148,10 +148,14 @@ def test_layers_that_are_left_alone_are_named():
             return 2 * super().forward(x)
 
     def forward(m, x):
-        return m.odd(m.normed(m.scaled(m.lstm(m.plain(m.out(x)))[0]))[:, :6])
+        return m.odd(m.normed(m.scaled(m.lstm(m.plain(m.out(m.stacked(x))))[0]))[:, :6])
 
+    stacked = Wired(lambda m, x: x @ m.experts[0], experts=nn.Parameter(torch.randn(2, 8, 8)))
+    stacked.cache = {"sum": stacked.experts.sum()}  # which deepcopy alone would refuse
     parts = {name: nn.Linear(8, 8) for name in ("plain", "out", "idle", "normed")}
-    model = Wired(forward, **parts, lstm=nn.LSTM(8, 8), scaled=Scaled(8, 8), odd=nn.Linear(6, 2))
+    model = Wired(
+        forward, **parts, lstm=nn.LSTM(8, 8), scaled=Scaled(8, 8), stacked=stacked, odd=nn.Linear(6, 2)
+    )
     nn.utils.parametrizations.weight_norm(model.normed)
     before = copy.deepcopy(model.state_dict())
     with pytest.warns(UserWarning, match="idle: it did not run"):
@@ -161,6 +165,7 @@ def test_layers_that_are_left_alone_are_named():
         "idle": "did not run on the batches",
         "normed": "has a weight that is computed or quantised",
         "lstm": "is of a kind that prune does not take",
+        "stacked": "is of a kind that prune does not take",
         "scaled": "has a forward of its own",
         "odd": "has a number of inputs that is no multiple of 4",
     }

@@ -20,7 +20,7 @@ from torch_splitting.sparsity import _copies, _layers
 from torch_splitting.sparsity._attention import Attention
 from torch_splitting.sparsity.grouping import Exclusions, excluded
 
-_EXCLUDED = "is excluded"
+_EXCLUDED, _OTHER_KIND = "is excluded", "is of a kind that prune does not take"
 
 
 class PrunedLayer(NamedTuple):
@@ -124,6 +124,13 @@ def prune(
             skipped |= {
                 name: "has a forward of its own" for name, m in layers.items() if m in survey.irregular
             }
+            for name, module in twin.named_modules():  # such as experts that are stacked in one tensor
+                if name not in layers and not survey.multiplied.isdisjoint(module.parameters(recurse=False)):
+                    skipped |= (
+                        {}
+                        if isinstance(module, _layers.EMBEDDINGS)
+                        else {name: skipped.get(name, _OTHER_KIND)}
+                    )
             layers = {name: m for name, m in layers.items() if name not in skipped}
             fitting = Fitting(network := Network(twin, list(layers.values()), data, survey))
             with bars.bar(
@@ -179,7 +186,7 @@ def _opened(
             if not left_out.isdisjoint(module.parameters() if weight is ... else [weight]):
                 why = _EXCLUDED
             elif not (_layers.is_product(module) or Attention.can_replace(module)):
-                why = "is of a kind that prune does not take"
+                why = _OTHER_KIND
             elif weight is ... or type(weight) is not nn.Parameter or not weight.is_floating_point():
                 why = "has a weight that is computed or quantised"
             elif weight not in weights:

@@ -9,6 +9,7 @@ from torch_splitting._core import checks, names
 from torch_splitting.sparsity import _copies, _layers
 from torch_splitting.sparsity._coupling import cutting
 from torch_splitting.sparsity._coupling.sets import IDLE, couple
+from torch_splitting.sparsity._coupling.tracer import OUTPUT
 
 
 def shrink(model: nn.Module, example_input: Any, *, tolerance: float | None = None) -> nn.Module:
@@ -43,7 +44,11 @@ def shrink(model: nn.Module, example_input: Any, *, tolerance: float | None = No
     kept = coupling.layout.kept(doomed)
     if fault := cutting.difference(model, _copies.copied(small), kept, example_input, tolerance):
         raise RuntimeError(f"cutting out the dead channels would change the model: {fault}")
-    stuck = {name: why for name, why in coupling.whole.items() if _has_zero_rows(model.get_submodule(name))}
+    stuck = {
+        name: why
+        for name, why in coupling.whole.items()
+        if why != OUTPUT and _has_zero_rows(model.get_submodule(name))
+    }
     if stuck:
         warnings.warn(f"some layers keep channels that are zero.\n{names.explained(stuck)}", stacklevel=2)
     elif not kept:

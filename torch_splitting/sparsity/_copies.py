@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_splitting._core import shards
-from torch_splitting._core.inputs import as_arguments, mapped
+from torch_splitting._core.inputs import as_arguments, mapped, tensors_in
 from torch_splitting._core.random_state import rewinder
 
 
@@ -57,11 +57,9 @@ def copied(model: nn.Module, value_of: Callable[[str, Tensor], Tensor] = shared)
         else:
             memo[id(tensor)] = value_of(name, source)
     for module in reversed(list(model.modules())):
-        for value in vars(module).values():
-            if (
-                isinstance(value, Tensor) and not value.is_leaf
-            ):  # as pruning hooks leave, and deepcopy refuses
-                memo[id(value)] = value.detach().clone()
+        for value in tensors_in(vars(module)):
+            if not value.is_leaf:  # as pruning hooks and caches leave, and deepcopy refuses
+                memo.setdefault(id(value), value.detach().clone())
         for hooks in (module._forward_pre_hooks, module._forward_hooks) if sharded else ():
             own = {key: hook for key, hook in hooks.items() if not _is_distributed(hook)}
             memo[id(hooks)] = type(hooks)(own)

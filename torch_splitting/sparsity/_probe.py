@@ -69,7 +69,7 @@ class Layer:
         last.uses["weight", 0, 1] += tokens[0]
 
 
-class _Products(TorchFunctionMode):
+class Products(TorchFunctionMode):
     """Notes the matrices that enter a product, themselves or through a view."""
 
     def __init__(self) -> None:
@@ -99,7 +99,7 @@ def probe(model: nn.Module, layers: Sequence[Layer], example_input: Any) -> list
                 observe = layer.observe
             if _layers.input_dims(module):
                 hooks.enter_context(module.register_forward_hook(observe, with_kwargs=True))
-        with _Products() as products:
+        with Products() as products:
             torch.func.functional_call(model, buffers, args, kwargs)
     missed = products.used - {x for layer in layers if layer.uses for x in layer.sources.values()}
     return [layer.name for layer in layers if not missed.isdisjoint(layer.sources.values())]

@@ -29,8 +29,10 @@ inline double exp(double x) {
   x = x > -345 ? x : -345;
   const double rounded = x * (1 / kLn2) + 0x1.8p52, k = rounded - 0x1.8p52, r = (x - k * kLn2High) - k * kLn2Low;
   double even = 1, odd = 1;
-  UNROLLED for (int n = 12; n > 0; n -= 2) even = 1 + even * (r * r * (1.0 / (n * (n - 1)))),
-                                           odd = 1 + odd * (r * r * (1.0 / (n * (n + 1))));
+  UNROLLED for (int n = 12; n > 0; n -= 2) {
+    even = 1 + even * (r * r * (1.0 / (n * (n - 1))));
+    odd = 1 + odd * (r * r * (1.0 / (n * (n + 1))));
+  }
   return (even + r * odd) * bits<double>((bits<uint64_t>(rounded) + 1023) << 52);
 }
 

@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch_splitting._core.numerics import precise
 from torch_splitting.compress._pruning import regression
 from torch_splitting.compress._pruning.calibration import Batch
+from torch_splitting.sparsity._probe import Products
 
 _SUMS = ("add", "add_", "__add__", "__radd__", "__iadd__")
 
@@ -31,6 +32,7 @@ class Survey(TorchFunctionMode):
         skips: For a layer whose output is added to a skip connection, an earlier module that got that as
             input.
         irregular: The layers whose output is not the product that their class stands for.
+        multiplied: The parameters that entered a product.
     """
 
     def __init__(self, model: nn.Module, layers: Collection[nn.Module], batch: Batch) -> None:
@@ -41,12 +43,13 @@ class Survey(TorchFunctionMode):
         self.irregular: set[nn.Module] = set()
         self._layers = layers
         self._makers, self._readers = (torch.utils.weak.WeakIdKeyDictionary() for _ in range(2))
-        with contextlib.ExitStack() as hooks, self:
+        with contextlib.ExitStack() as hooks, self, Products() as products:
             for module in model.modules():
                 hooks.enter_context(module.register_forward_pre_hook(self._enter))
                 if module in layers:
                     hooks.enter_context(module.register_forward_hook(self._leave, prepend=True))
             batch.run(model)
+        self.multiplied = products.used
 
     def _enter(self, module: nn.Module, args: Any) -> None:
         if module in self._layers or has_statistics(module):

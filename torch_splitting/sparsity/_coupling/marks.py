@@ -16,6 +16,7 @@ from torch import Tensor
 COULD = 2  # the element is zero if all the parameters of its unit are
 IS = 1  # it is zero now, whatever the model's input
 BOTH = COULD | IS
+FIXED = "meets a tensor of a fixed width in"
 
 
 class Value(NamedTuple):
@@ -146,5 +147,5 @@ class Ties:
         result = own[0] & ~BOTH | rule(bits)
         if (lost := some(own) & ~result & COULD).any():
             self.refills.append(Note((result >> 2)[lost.expand_as(result) > 0].unique(), where))
-        reason = f"meets a tensor of a fixed width in {where}"
+        reason = f"{FIXED} {where}"
         return Value(compact(self.merged(result, fixed, reason)), shape)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_splitting.sparsity import _copies, _layers
 from torch_splitting.sparsity._coupling import cutting
 from torch_splitting.sparsity._coupling.flow import NORMALISED, Axis, Flow
-from torch_splitting.sparsity._coupling.marks import Note
+from torch_splitting.sparsity._coupling.marks import FIXED, Note
 from torch_splitting.sparsity._coupling.tracer import OUTPUT, trace
 
 IDLE = "did not run on the example"
@@ -160,4 +160,11 @@ def _reason(flow: Flow, roots: Tensor, units: Tensor) -> str:
     if OUTPUT in stops and not normalised:
         return OUTPUT
     otherwise = "has only one unit" if units.all() else "is tied to channels that no layer makes"
-    return [*normalised, *merges[-1:], *stops, otherwise if len(units) == 1 else "feeds no other layer"][0]
+    fixed = [reason for reason in merges if reason.startswith(FIXED)]
+    return [
+        *normalised,
+        *fixed[-1:],
+        *merges[-1:],
+        *stops,
+        otherwise if len(units) == 1 else "feeds no other layer",
+    ][0]
