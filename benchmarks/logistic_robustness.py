@@ -1,4 +1,4 @@
-"""SparseLogisticRegression at its defaults: on awkward data, and as rows and empty columns multiply.
+"""SparseLogisticRegression at its defaults, on awkward data.
 
 python -m benchmarks.logistic_robustness
 """

@@ -113,7 +113,7 @@ def plot(path: Path) -> None:
             label=rule,
         )
     axes[2].set_yscale("symlog", linthresh=1e-6)
-    axes[2].set(xlabel="iteration", ylabel="p(x)", title="Conditional gradient's step rules on problem 1")
+    axes[2].set(xlabel="iteration", ylabel="p(x)", title="Step rules on problem 1")
     axes[2].xaxis.get_major_locator().set_params(integer=True)
     axes[2].legend()
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,12 +1,21 @@
-"""The code in the README and the docs runs, and their links lead somewhere."""
+"""The code in the README and the manual runs, their links lead somewhere, and the reference is whole."""
 
 import re
 from pathlib import Path
 
+import matplotlib
 import pytest
 
+import torch_splitting as ts
+
+matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = sorted(ROOT.glob("docs/**/*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def code_of(page):
@@ -15,24 +24,47 @@ def code_of(page):
     return "".join(part if index % 2 else "\n" * part.count("\n") for index, part in enumerate(parts))
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_of(page).strip()], ids=lambda page: page.name
-)
+def anchors_of(page):
+    headings = re.findall(r"(?m)^#+ (.*)", re.sub(r"(?s)```.*?```", "", page.read_text(encoding="utf-8")))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page).strip()], ids=name_of)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(code_of(page), page, "exec"), {"__name__": "manual"})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_and_commands_lead_somewhere(page):
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_anchors_and_commands_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
-    targets = [page.parent / link for link in re.findall(r"\]\((?!https?:)([^)#]+)", text)]
-    targets += [
-        ROOT / folder / f"{name}.py" for folder, name in re.findall(r"-m (examples|benchmarks)\.(\w+)", text)
+    links = [
+        (page.parent / (path or page.name), anchor)
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text)
     ]
-    assert [target for target in targets if not target.exists()] == []
+    links += [
+        (ROOT / folder / f"{name}.py", "")
+        for folder, name in re.findall(r"-m (examples|benchmarks)\.(\w+)", text)
+    ]
+    assert [
+        (path, anchor)
+        for path, anchor in links
+        if not path.exists() or (anchor and anchor not in anchors_of(path))
+    ] == []
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_the_site_has_every_page_and_the_readme_leads_to_those_of_the_guide():
+    site, readme = ((ROOT / name).read_text(encoding="utf-8") for name in ("mkdocs.yml", "README.md"))
+    assert sorted(re.findall(r"\S+\.md", site)) == sorted(
+        name_of(page).removeprefix("docs/") for page in MANUAL
+    )
+    guide = [page for page in MANUAL if page.parent.name in ("docs", "tutorials")]
+    assert [page.name for page in guide if f"({name_of(page)})" not in readme] == []
+
+
+def test_the_reference_covers_every_public_name():
+    named = re.findall(r"(?m)^::: (\S+)", "\n".join(page.read_text(encoding="utf-8") for page in MANUAL))
+    covered = {name.rpartition(".")[2] for name in named}
+    for name in named:
+        covered.update(getattr(getattr(ts, name.split(".")[1]), "__all__", ()))
+    assert {*ts.__all__, "compress", "linear", "solvers"} - covered == {"monitor"}

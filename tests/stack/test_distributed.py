@@ -127,5 +127,6 @@ def test_the_torchrun_example_saves_and_resumes_in_one_process(strategy, tmp_pat
     assert "epoch 2" in torchrun(2, epochs=2)
     if strategy == "fsdp":
         lines = torchrun(1, epochs=3).splitlines()
+        lines = [line for line in lines if not line.startswith("[Gloo]")]  # torch 2.10 logs its connections
         assert [line.split(":")[0] for line in lines] == ["resumed after epoch 2", "epoch 3"]
         assert lines[-1].endswith("sparsity 90.0%")

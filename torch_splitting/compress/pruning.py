@@ -18,7 +18,7 @@ from torch_splitting.compress.swapping import with_attention
 from torch_splitting.prox import NMSparsity, TopK
 from torch_splitting.sparsity import _copies, _layers
 from torch_splitting.sparsity._attention import Attention
-from torch_splitting.sparsity.grouping import Exclusions, excluded
+from torch_splitting.sparsity._selection import Exclusions, excluded
 
 _EXCLUDED, _OTHER_KIND = "is excluded", "is of a kind that prune does not take"
 

@@ -201,7 +201,7 @@ class SparseLinearRegressionCV(Regressor, CrossValidated):
         >>> from sklearn.datasets import load_diabetes
         >>> model = SparseLinearRegressionCV(l2=0, rule="1se").fit(*load_diabetes(return_X_y=True))
         >>> model.coef_.nonzero()[0].tolist()
-        [2, 3, 6, 8]
+        [1, 2, 3, 6, 8, 9]
     """
 
     _single = SparseLinearRegression

@@ -15,7 +15,7 @@ from torch_splitting.sparsity import _layers
 from torch_splitting.sparsity._channels import hidden_layers
 from torch_splitting.sparsity._coupling.sets import couple
 from torch_splitting.sparsity._coupling.tracer import OUTPUT
-from torch_splitting.sparsity.grouping import Exclusions, Group, excluded, scales, with_the_rest
+from torch_splitting.sparsity._selection import Exclusions, Group, excluded, scales, with_the_rest
 
 _EXCLUDED = "is excluded, or coupled to what is"
 

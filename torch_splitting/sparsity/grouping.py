@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable
 from typing import Any, Literal
 
 from torch import Tensor, nn
@@ -13,9 +12,17 @@ from torch_splitting.prox._ramp import limit_of
 from torch_splitting.prox.base import ProxLike, as_prox, fits
 from torch_splitting.sparsity import _layers
 from torch_splitting.sparsity._layers import Weight, check_model
+from torch_splitting.sparsity._selection import (
+    Exclusions,
+    Group,
+    excluded,
+    scales,
+    trained_matrices,
+    with_the_rest,
+)
+from torch_splitting.sparsity.channels import channel_groups
 
-Exclusions = str | nn.Module | Iterable[str | nn.Module]
-Group = dict[str, Any]
+__all__ = ["Exclusions", "channel_groups", "param_groups"]
 
 _MEND = "Give param_groups select='layers'"
 _WEIGHT_NORM = "{} would give NaN under weight normalisation if a prox emptied a slice. " + _MEND
@@ -74,7 +81,7 @@ def param_groups(
         return with_the_rest(
             model, [options | group for group in groups], _layers.undecayed(model).union(scales(model))
         )
-    if not (matrices := _weights(model, skipped)):
+    if not (matrices := trained_matrices(model, skipped)):
         raise ValueError("the model has no trainable weight of two or more dimensions that is not excluded")
     _warn_of_harm(model, set(matrices), operator)
     return with_the_rest(
@@ -115,12 +122,6 @@ def _along(prox: Any, dim: int) -> Prox:
     return prox if dim == 1 else dataclasses.replace(prox, **change)
 
 
-def scales(model: nn.Module) -> list[Tensor]:
-    """Return the matrices that are vectors in all but shape: scales, magnitudes and class tokens."""
-    others = {weight.tensor for weight in _layers.weights(model)} | set(_layers.embeddings(model))
-    return [x for x in _layers.matrices(model) if x not in others and x.numel() == max(x.shape)]
-
-
 def _warn_of_harm(model: nn.Module, selected: set[Tensor], prox: Prox | None) -> None:
     """Name what select="matrices" takes and should not. Checkpoints rely on its groups, so they stay."""
     weights = [weight for weight in _layers.weights(model) if weight.tensor in selected]
@@ -135,36 +136,3 @@ def _warn_of_harm(model: nn.Module, selected: set[Tensor], prox: Prox | None) ->
     for message, tensors in harms.items():
         if tensors:
             warnings.warn(message.format(names.listed(tensors)), stacklevel=3)
-
-
-def _weights(model: nn.Module, skipped: set[Tensor]) -> list[Tensor]:
-    return [x for x in _layers.matrices(model) if x.requires_grad and x not in skipped]
-
-
-def with_the_rest(model: nn.Module, groups: list[Group], undecayed: Iterable[Tensor] = ()) -> list[Group]:
-    """Add a group of the other matrices, and one of all else, which gets no weight decay."""
-    taken = {x for group in groups for x in group["params"]}
-    dense = _weights(model, taken.union(undecayed))
-    taken.update(dense)
-    others = [x for x in model.parameters() if x.requires_grad and x not in taken]
-    rest: list[Group] = [
-        {"params": dense, "prox": None},
-        {"params": others, "prox": None, "weight_decay": 0.0},
-    ]
-    return groups + [group for group in rest if group["params"]]
-
-
-def excluded(model: nn.Module, exclude: Exclusions) -> set[Tensor]:
-    """Return the parameters that an `exclude` argument names."""
-    named: set[Tensor] = set()
-    for item in [exclude] if isinstance(exclude, str | nn.Module) else exclude:
-        if isinstance(item, nn.Module):
-            found: set[Tensor] = set(item.parameters()).intersection(model.parameters())  # type: ignore[assignment]
-        elif isinstance(item, str):
-            found = _layers.matching(model, item)
-        else:
-            raise TypeError(f"exclude takes names and modules, got {type(item).__name__}")
-        if not found:
-            raise ValueError(f"exclude: {item!r} matches no parameter of the model")
-        named |= found
-    return named
