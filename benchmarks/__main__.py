@@ -25,14 +25,14 @@ def commands(args: argparse.Namespace) -> dict[str, list[object]]:
         "prune": ["benchmarks.one_shot", "time", args.model, train, args.data / "stsb-en-dev.csv"],
         "prune-growth": ["benchmarks.one_shot", "growth"],
         **{
-            task: ["benchmarks.linear_models", task, args.data]
+            task: ["benchmarks.linear_models", task, args.data, *["--rounds", 7] * (task == "lasso")]
             for task in ("fits", "paths", "lasso", "growth")
         },
         **{
             task: ["benchmarks.logistic_regression", task, "--data", args.data]
             for task in ("elastic-net", "l1")
         },
-        "fashion": ["benchmarks.logistic_regression", "fashion", "--rounds", 1, *fashion],
+        "fashion": ["benchmarks.logistic_regression", "fashion", "--rounds", 1, "--peers", "saga", *fashion],
         "awkward": ["benchmarks.logistic_robustness"],
         "recovery": ["benchmarks.admm_time", "--seeds", 3, "--rounds", 5],
         "recovery-gaussian": ["benchmarks.admm_time", "--gaussian", "--seeds", 3, "--rounds", 3],

@@ -287,7 +287,7 @@ def main() -> None:
     parser.add_argument("task", choices=["fits", "paths", "lasso", "growth"])
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--names", nargs="+", choices=linear_data.NAMES, default=linear_data.NAMES)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=3, help="three times as many for quick fits")
     args = parser.parse_args()
     if args.folder is None and args.task != "growth":
         parser.error(f"{args.task} needs the folder of the data sets")

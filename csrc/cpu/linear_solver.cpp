@@ -336,7 +336,8 @@ bool Solver::step(double accuracy) {
                                      : outputs > 1 ? 1
                                                    : 0.6) +
                          (3 + size / 30) * size * size;
-  const double uses = data_.loss.squared ? 3 : decrease_ > kFar ? 1 : 2.5;  // of one matrix
+  // A matrix serves again along a path of least squares, and wherever the logistic curvature has nearly settled.
+  const double uses = data_.loss.squared ? path_.empty() ? 1 : 3 : decrease_ > kFar ? 1 : 2.5;
   const double by_gram = size > kLargestGram ? kInfinity : forming / uses + 3 * size * size;
   const double digits = 0.5 - std::log10(std::max(accuracy, 1e-5)), by_data = (sweeps_a_digit_ * digits + 1) * sweep;
   work_since_check_ += std::min(by_gram, by_data) + 2 * sweep;
@@ -440,7 +441,7 @@ Outcome Solver::iterate(double tol, int64_t most_steps) {
       }
       is_complete_ = choose_working_set(kNear);
       least_gap = gap = std::min(outcome.gap / value, 1.0), idle = 0;
-      goal = is_complete_ && gap < 0.05 ? tol : std::max(tol, gap * 0.2);
+      goal = is_complete_ && gap < 0.05 ? tol : std::max(tol, gap * (data_.loss.squared ? 0.5 : 0.2));
     }
     last_gap = gap;
     if (repaired) balance(), take_gradient(working_);

@@ -125,7 +125,7 @@ class Descent {
   // In sparse data the last to settle are mostly a few short columns that nearly repeat each other. So the blocks
   // that move most for their cost are visited again, and the first of those many times.
   void revisit() {
-    if (moves_.size() < 100 || sweeps < 3) return;
+    if (moves_.size() < 100 || sweeps < 3 || !hessian_.is_sparse()) return;
     if (kept_ <= 1 || restless_.empty()) {  // the extrapolation needs the same visits throughout its turn
       std::vector<std::pair<double, int64_t>> ranked;
       double total = 0, spent = 0;

@@ -69,6 +69,7 @@ class ThroughData {
     }
   }
 
+  bool is_sparse() const { return entries_.front().z.rows; }
   int64_t stored(int64_t a) const { return entries_[a].z.size; }
 
   double slope(int64_t a) const {
