@@ -93,7 +93,7 @@ def plot_validation_curve(model: CrossValidated, *, ax: Any = None) -> Any:
     if (best := l1s[np.nanargmax(model.mean_scores_)]) != model.l1_:
         ax.axvline(best, color="black", linestyle=":", linewidth=1, label=f"best l1 = {best:.2g}")
     ax.axvline(model.l1_, color="black", linestyle="--", linewidth=1, label=f"chosen l1 = {model.l1_:.2g}")
-    ax.legend(frameon=False)
+    ax.legend(framealpha=1)
     _count_weights(ax, l1s, model.coef_path_)
     return ax
 
