@@ -1,6 +1,8 @@
 site_name: torch_splitting
 site_description: Sparse neural networks and linear models, by operator splitting
 use_directory_urls: false  # so that the site also opens from a folder
+exclude_docs: "*.py*"
+extra_css: [style.css]
 
 theme:
   name: material
@@ -28,6 +30,7 @@ plugins:
           options:
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
+            extensions: [docs/reference/signatures.py]
             filters: ["!^_"]
             merge_init_into_class: true
             separate_signature: true

@@ -44,7 +44,7 @@ class Monitor:
         steps: The number of steps taken.
         writer: The `SummaryWriter`, or None on other ranks than 0.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> from torch_splitting import L1, SDR
         >>> model = nn.Linear(4, 2)

@@ -23,7 +23,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     The file also says what `shrink` and `to_sparse` have changed, so that `load` can repeat it on a fresh
     model. It holds no code. It replaces an older file only once it is whole.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> model, path = torch.nn.Linear(4, 3), pathlib.Path(tempfile.mkdtemp(), "model.safetensors")
         >>> save(model, path)

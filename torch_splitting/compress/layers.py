@@ -50,7 +50,7 @@ class SparseLinear(nn.Module):
     Args:
         dense: The layer to stand in for.
 
-    Example:
+    Examples:
         >>> dense, x = torch.nn.Linear(4, 3), torch.randn(2, 4)
         >>> dense.weight.data[:, 1:] = 0
         >>> layer = SparseLinear(dense)

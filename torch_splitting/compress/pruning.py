@@ -104,7 +104,7 @@ def prune(
     References:
         Boža, 2024, arXiv:2401.02938. Meng et al., 2024, arXiv:2406.07831.
 
-    Example:
+    Examples:
         >>> from torch_splitting import TopK
         >>> model = torch.nn.Sequential(torch.nn.Linear(10, 20), torch.nn.ReLU(), torch.nn.Linear(20, 5))
         >>> report = prune(model, torch.randn(8, 32, 10).unbind(), TopK(sparsity=0.7))

@@ -29,7 +29,7 @@ def shrink(model: nn.Module, example_input: Any, *, tolerance: float | None = No
     Raises:
         RuntimeError: If an output changes. The message names the first layer whose output does.
 
-    Example:
+    Examples:
         >>> from torch import nn
         >>> model = nn.Sequential(nn.Linear(4, 3, bias=False), nn.ReLU(), nn.Linear(3, 2))
         >>> model[0].weight.data[1] = 0

@@ -89,7 +89,7 @@ def to_sparse(
         layers: Or swap exactly these, such as the `swap_report.swapped` of an earlier call.
         verbose: Whether to print the outcome, in one line.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Sequential(torch.nn.Linear(10, 4), torch.nn.Linear(4, 2))
         >>> model[0].weight.data[:, 1:] = 0
         >>> fast = to_sparse(model, torch.randn(1, 10), min_sparsity=0.8)

@@ -33,7 +33,7 @@ def indexed(loader: DataLoader | Sequence[Any]) -> DataLoader | list[Indexed]:
     Args:
         loader: A `DataLoader` over a map-style data set, or a list of batches.
 
-    Example:
+    Examples:
         >>> loader = torch.utils.data.DataLoader(torch.tensor([5.0, 6.0, 7.0]), batch_size=2)
         >>> list(indexed(loader))[1]
         Indexed(indices=tensor([2]), batch=tensor([7.]))

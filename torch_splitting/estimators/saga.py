@@ -35,7 +35,7 @@ class SAGA(Tabled):
         Defazio, Bach and Lacoste-Julien, "SAGA: a fast incremental gradient method with support for
         non-strongly convex composite objectives", 2014.
 
-    Example:
+    Examples:
         >>> from torch_splitting import indexed
         >>> model = torch.nn.Linear(1, 1, bias=False)
         >>> loader = torch.utils.data.DataLoader(torch.arange(9.0), batch_size=3, shuffle=True)
@@ -66,7 +66,7 @@ class SAG(Tabled):
     Reference:
         Schmidt, Le Roux and Bach, "Minimizing finite sums with the stochastic average gradient", 2017.
 
-    Example:
+    Examples:
         >>> from torch_splitting import indexed
         >>> model = torch.nn.Linear(1, 1, bias=False)
         >>> batches = indexed([torch.tensor([[1.0]]), torch.tensor([[2.0], [6.0]])])

@@ -51,7 +51,7 @@ class RandomSizeBatchSampler(_EpochSampler):
     Reference:
         Li et al., 2024, doi:10.12677/orf.2024.146516, step 2 of Algorithm 1.
 
-    Example:
+    Examples:
         >>> sampler = RandomSizeBatchSampler(100, num_batches=3)
         >>> loader = torch.utils.data.DataLoader(torch.randn(100, 5), batch_sampler=sampler)
         >>> [1 <= len(batch) <= 100 for batch in loader]
@@ -85,7 +85,7 @@ class FixedBatchSampler(_EpochSampler):
         num_replicas: The number of processes that share each batch.
         rank: Which of them this is.
 
-    Example:
+    Examples:
         >>> sampler = FixedBatchSampler(10, batch_size=4)
         >>> sorted(sampler) == sorted(sampler), sorted(map(len, sampler))
         (True, [3, 3, 4])

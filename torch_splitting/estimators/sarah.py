@@ -25,7 +25,7 @@ class SARAH(Anchored):
         Nguyen, Liu, Scheinberg and Takáč, "SARAH: a novel method for machine learning problems using
         stochastic recursive gradient", 2017.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(1, 1)
         >>> batches = torch.randn(100, 1).split(10)
         >>> sarah = SARAH(model, lambda batch: model(batch).square().mean(), batches)
@@ -58,7 +58,7 @@ class SPIDER(SARAH):
         Fang, Li, Lin and Zhang, "SPIDER: near-optimal non-convex optimization via stochastic path-integrated
         differential estimator", 2018.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(1, 1, bias=False)
         >>> batches = torch.ones(100, 1).split(10)
         >>> spider = SPIDER(model, lambda batch: model(batch).mean(), batches, anchor_size=30, max_norm=0.5)

@@ -33,7 +33,7 @@ class SVRG(Anchored):
         Johnson and Zhang, "Accelerating stochastic gradient descent using predictive variance reduction",
         2013.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(1, 1, bias=False)
         >>> loader = torch.utils.data.DataLoader(torch.arange(9.0), batch_size=2, shuffle=True)
         >>> svrg = SVRG(model, lambda batch: (model.weight - batch).square().mean(), loader)
@@ -67,7 +67,7 @@ class SCSG(Anchored):
     Reference:
         Lei and Jordan, "Less than a single pass: stochastically controlled stochastic gradient", 2017.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(1, 1)
         >>> loader = torch.utils.data.DataLoader(torch.randn(1000, 1), batch_size=10, shuffle=True)
         >>> scsg = SCSG(model, lambda batch: model(batch).square().mean(), loader, anchor_size=50)

@@ -143,7 +143,7 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         standard_errors_: The standard error of each mean.
         coef_path_: A sparse array with `coef_.ravel()` at each value in a row.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import load_breast_cancer
         >>> X, y = load_breast_cancer(return_X_y=True)
         >>> model = SparseLogisticRegressionCV(standardize=True, rule="1se").fit(X, y)
@@ -197,7 +197,7 @@ class SparseLinearRegressionCV(Regressor, CrossValidated):
     The arguments and the attributes are those of `SparseLogisticRegressionCV`, without `class_weight`. The
     folds are not stratified, and the default score is minus the mean squared error.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import load_diabetes
         >>> model = SparseLinearRegressionCV(l2=0, rule="1se").fit(*load_diabetes(return_X_y=True))
         >>> model.coef_.nonzero()[0].tolist()

@@ -126,7 +126,7 @@ class SparseLogisticRegression(Classifier, SingleFit):
         n_iter_: The number of stochastic passes and Newton steps.
         n_passes_: How many of those were stochastic passes.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import load_breast_cancer
         >>> X, y = load_breast_cancer(return_X_y=True)
         >>> model = SparseLogisticRegression(l1=0.01, l2=0).fit(X, y)

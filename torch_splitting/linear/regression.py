@@ -66,7 +66,7 @@ class SparseLinearRegression(Regressor, SingleFit):
         gap_: The relative duality gap, an upper bound on (objective_ − optimum)/optimum.
         n_iter_: The number of steps.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import load_diabetes
         >>> X, y = load_diabetes(return_X_y=True, scaled=False)
         >>> model = SparseLinearRegression(l1=10, l2=0, standardize=True).fit(X, y)

@@ -53,7 +53,7 @@ class AdamSDR(ProximalOptimizer):
     References:
         Li et al., 2024, doi:10.12677/orf.2024.146516. Loshchilov and Hutter, 2019, arXiv:1711.05101.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1
         >>> w = torch.zeros(2, requires_grad=True)
         >>> optimizer = AdamSDR([w], lr=0.05, prox=L1(0.5))

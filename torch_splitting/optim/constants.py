@@ -55,7 +55,7 @@ def estimate_constants(
             if that is above 1. A loss with kinks needs a length that spans many of them.
         zeroth_order: Use values alone, at two evaluations for each variable in place of a gradient.
 
-    Example:
+    Examples:
         >>> x = torch.ones(2, requires_grad=True)
         >>> loss_fn = lambda: (torch.tensor([4.0, 1.0]) * x**2).sum() / 2 + torch.randn(2) @ x / 10
         >>> constants = estimate_constants([x], loss_fn, samples=100)

@@ -98,7 +98,7 @@ class FrankWolfe(BaseOptimizer):
     Reference:
         Yu and Wang, 2020, doi:10.12677/aam.2020.99192.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1Ball
         >>> w = torch.zeros(3, requires_grad=True)
         >>> optimizer = FrankWolfe([w], L1Ball(1.0))

@@ -98,7 +98,7 @@ class InertialADMM(ProximalOptimizer):
     Reference:
         Xue, Sun and Huo, 2024, doi:10.12677/pm.2024.149322.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1
         >>> w = torch.zeros(2, requires_grad=True)
         >>> optimizer = InertialADMM([w], prox=L1(0.5), inertia=lambda step: 0.1 / (1 + step) ** 2)

@@ -49,7 +49,7 @@ class ProxSGD(ProximalOptimizer):
     Reference:
         Parikh and Boyd, Proximal Algorithms, 2014.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1
         >>> w = torch.zeros(2, requires_grad=True)
         >>> optimizer = ProxSGD([w], lr=1.0, prox=L1(0.5))

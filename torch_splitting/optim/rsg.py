@@ -42,7 +42,7 @@ class RSG(RandomizedOptimizer, ProxSGD):
     Reference:
         Ghadimi and Lan, 2013, arXiv:1309.5549.
 
-    Example:
+    Examples:
         >>> x = torch.ones(3, requires_grad=True)
         >>> optimizer = RSG([x], steps=400, lipschitz=1.0, sigma=0.2, seed=0)
         >>> while not optimizer.stopped:

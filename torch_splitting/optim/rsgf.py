@@ -82,7 +82,7 @@ class RSGF(RandomizedOptimizer):
     Reference:
         Ghadimi and Lan, 2013, arXiv:1309.5549.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(2)
         >>> optimizer = RSGF([x], lr=0.1, difference="central", seed=0)
         >>> for _ in range(100):

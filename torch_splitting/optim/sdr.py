@@ -77,7 +77,7 @@ class SDR(ProximalOptimizer):
     Reference:
         Li et al., 2024, doi:10.12677/orf.2024.146516.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1
         >>> w = torch.zeros(2, requires_grad=True)
         >>> optimizer = SDR([w], gamma=0.5, prox=L1(0.5))

@@ -30,7 +30,7 @@ class StepPolicy:
     Reference:
         Ghadimi and Lan, 2013, arXiv:1309.5549.
 
-    Example:
+    Examples:
         >>> policy = StepPolicy(steps=100, lipschitz=1.0, sigma=2.0, distance=1.0)
         >>> policy.step_size(1), round(policy.bound(), 2)
         (0.05, 0.41)

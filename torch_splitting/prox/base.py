@@ -30,7 +30,7 @@ class Selection(NamedTuple):
 class Prox(ABC):
     """A function h, known through its proximal operator. A subclass defines `prox` and `value`.
 
-    Example:
+    Examples:
         >>> class Sum(Prox):
         ...     def prox(self, x, step):
         ...         return x - step

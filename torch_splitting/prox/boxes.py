@@ -70,7 +70,7 @@ def _bound(name: str, value: Any) -> Bound:
 class Box(_Interval):
     """The set low ≤ x ≤ high. A bound is a number, perhaps infinite, or a tensor that broadcasts.
 
-    Example:
+    Examples:
         >>> Box(-1.0, 1.0).project(torch.tensor([-3.0, 0.5]))
         tensor([-1.0000,  0.5000])
     """
@@ -97,7 +97,7 @@ class Box(_Interval):
 class NonNegative(_Interval):
     """The set x ≥ 0.
 
-    Example:
+    Examples:
         >>> NonNegative().project(torch.tensor([-3.0, 2.0]))
         tensor([0., 2.])
     """
@@ -111,7 +111,7 @@ class NonNegative(_Interval):
 class LinfBall(_Interval):
     """The set max |x_i| ≤ radius.
 
-    Example:
+    Examples:
         >>> LinfBall(2.0).lmo(torch.tensor([-3.0, 0.5]))
         tensor([ 2., -2.])
     """

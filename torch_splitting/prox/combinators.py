@@ -64,7 +64,7 @@ class _Combinator(Prox):
 class Scaled(_Combinator):
     """h(x) = factor · inner(x). A constraint stays in force at factor 0.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1
         >>> Scaled(L1(1.0), 0.5).prox(torch.tensor([2.0]), step=1.0)
         tensor([1.5000])
@@ -91,7 +91,7 @@ class Scaled(_Combinator):
 class PlusL2(_Combinator):
     """h(x) = inner(x) + (l2/2)·‖x‖².
 
-    Example:
+    Examples:
         >>> from torch_splitting import NonNegative
         >>> PlusL2(NonNegative(), 1.0).prox(torch.tensor([-2.0, 3.0]), step=1.0)
         tensor([0.0000, 1.5000])
@@ -126,7 +126,7 @@ class Shifted(_Combinator):
 
     A shifted set is a set, with `project` and `lmo`. Only a number as `center` stays fused.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1, L1Ball
         >>> Shifted(L1(0.5), center=1.0).prox(torch.tensor([1.2, 3.0]), step=1.0)
         tensor([1.0000, 2.5000])
@@ -211,7 +211,7 @@ class Tied(_Combinator):
     Around `GroupLasso` or `GroupTopK`, it zeroes a channel's filter, bias, normalisation weight and
     normalisation bias together. `channel_groups` finds these tensors in a model.
 
-    Example:
+    Examples:
         >>> from torch_splitting import GroupTopK
         >>> weight, bias = torch.tensor([[1.0, 1.0], [2.0, 0.0]]), torch.tensor([3.0, 0.5])
         >>> Tied(GroupTopK(1)).prox_group([weight, bias], step=1.0)

@@ -32,7 +32,7 @@ class Coupled(_Combinator):
         sizes: The number of units in each set.
         multiples: For each set, a number of which a top-k keeps a multiple.
 
-    Example:
+    Examples:
         >>> from torch_splitting import GroupTopK
         >>> prox = Coupled(GroupTopK(1), [torch.tensor([0, 1]), torch.tensor([1, -1, 0])], [0, 0], [2])
         >>> prox.prox_group([torch.tensor([2.0, 1.0]), torch.tensor([3.0, 0.5, 1.0])], step=1.0)

@@ -22,7 +22,7 @@ class NonzeroSlices(Prox):
         inner: The operator for the parameter group.
         dims: For each tensor of the group, the dimensions that a slice spans, or () to leave it to `inner`.
 
-    Example:
+    Examples:
         >>> from torch_splitting import TopK
         >>> NonzeroSlices(TopK(2), dims=[(1,)]).prox(torch.tensor([[4.0, 3.0], [1.0, 2.0]]), step=1.0)
         tensor([[4., 0.],

@@ -17,7 +17,7 @@ from torch_splitting.prox.base import Set
 class L2Ball(Set):
     """The set ‖x − center‖₂ ≤ radius. `center` broadcasts to the shape of x, and is 0 if left out.
 
-    Example:
+    Examples:
         >>> L2Ball(1.0).project(torch.tensor([3.0, 4.0]))
         tensor([0.6000, 0.8000])
     """
@@ -101,7 +101,7 @@ class _Linear(Set):
 class Hyperplane(_Linear):
     """The set ⟨normal, x⟩ = offset. `normal` has the shape of x.
 
-    Example:
+    Examples:
         >>> Hyperplane([1.0, 1.0], offset=1.0).project(torch.tensor([2.0, 0.0]))
         tensor([ 1.5000, -0.5000])
     """
@@ -115,7 +115,7 @@ class Hyperplane(_Linear):
 class HalfSpace(_Linear):
     """The set ⟨normal, x⟩ ≤ offset. `normal` has the shape of x.
 
-    Example:
+    Examples:
         >>> HalfSpace([1.0, 0.0], offset=1.0).project(torch.tensor([3.0, 2.0]))
         tensor([1., 2.])
     """

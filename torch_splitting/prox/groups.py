@@ -20,7 +20,7 @@ from torch_splitting.prox.norms import L1, GroupLasso
 class SparseGroupLasso(Prox):
     """h(x) = l1·‖x‖₁ + weight · Σ_i ‖slice i along dim‖₂: few slices, and few nonzeros in each.
 
-    Example:
+    Examples:
         >>> SparseGroupLasso(l1=1.0, weight=1.0).prox(torch.tensor([[5.0, 0.5], [1.5, 1.5]]), step=1.0)
         tensor([[3., 0.],
                 [0., 0.]])
@@ -69,7 +69,7 @@ class IndexedGroupLasso(Prox):
         groups: A list of indices for each group. They may not overlap: no formula would be exact.
         dim: The dimension that is indexed, so that a group is several slices. None indexes `x.flatten()`.
 
-    Example:
+    Examples:
         >>> IndexedGroupLasso(1.0, [[0, 2], [1]]).prox(torch.tensor([3.0, 0.5, 4.0, 0.1]), step=1.0)
         tensor([2.4000, 0.0000, 3.2000, 0.1000])
     """

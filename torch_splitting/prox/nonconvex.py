@@ -26,7 +26,7 @@ def _jump(at: float, shift: float | None = None) -> Kernel:
 class L0(Fusable):
     """h(x) = weight · (the number of nonzeros). Its prox is the hard threshold at √(2·step·weight).
 
-    Example:
+    Examples:
         >>> L0(0.5).prox(torch.tensor([-2.0, 0.9]), step=1.0)
         tensor([-2.,  0.])
     """
@@ -48,7 +48,7 @@ class L0(Fusable):
 class MCP(Fusable):
     """The minimax concave penalty: weight·|x| − x²/(2·concavity), flat beyond |x| = concavity·weight.
 
-    Example:
+    Examples:
         >>> MCP(1.0, concavity=3.0).prox(torch.tensor([0.5, 2.0, 4.0]), step=1.0)
         tensor([0.0000, 1.5000, 4.0000])
     """
@@ -78,7 +78,7 @@ class SCAD(Fusable):
 
     Between the two its slope falls linearly to 0. `concavity` is above 1, and usually 3.7.
 
-    Example:
+    Examples:
         >>> SCAD(1.0, concavity=3.7).prox(torch.tensor([0.5, 1.5, 4.0]), step=1.0)
         tensor([0.0000, 0.5000, 4.0000])
     """
@@ -112,7 +112,7 @@ class SCAD(Fusable):
 class LogSum(Fusable):
     """h(x) = weight · Σ log(1 + |x_i|/epsilon), which nears a count of nonzeros as epsilon shrinks.
 
-    Example:
+    Examples:
         >>> LogSum(1.0, epsilon=1.0).prox(torch.tensor([0.5, 1.5]), step=1.0)
         tensor([0., 1.])
     """
@@ -153,7 +153,7 @@ def _log_sum_threshold(strength: float, epsilon: float) -> float:
 class LHalf(Fusable):
     """h(x) = weight · Σ √|x_i|, the ℓ½ penalty.
 
-    Example:
+    Examples:
         >>> LHalf(1.0).prox(torch.tensor([1.0, 4.25]), step=1.0)
         tensor([0., 4.])
     """

@@ -18,7 +18,7 @@ def soft_threshold(x: Tensor, threshold: float | Tensor) -> Tensor:
         x: The tensor to shrink, which is left alone.
         threshold: A number, or a tensor that broadcasts to the shape of `x`. Not negative.
 
-    Example:
+    Examples:
         >>> soft_threshold(torch.tensor([-2.0, 0.3, 1.0]), 0.5)
         tensor([-1.5000,  0.0000,  0.5000])
     """
@@ -39,7 +39,7 @@ class _Convex(Fusable):
 class L1(_Convex):
     """h(x) = l1·‖x‖₁, the lasso penalty.
 
-    Example:
+    Examples:
         >>> L1(0.5).prox(torch.tensor([-2.0, 0.3]), step=1.0)
         tensor([-1.5000,  0.0000])
     """
@@ -61,7 +61,7 @@ class L1(_Convex):
 class L2(_Convex):
     """h(x) = (l2/2)·‖x‖², the ridge penalty.
 
-    Example:
+    Examples:
         >>> L2(1.0).prox(torch.tensor([-2.0, 0.5]), step=1.0)
         tensor([-1.0000,  0.2500])
     """
@@ -83,7 +83,7 @@ class L2(_Convex):
 class L1L2(_Convex):
     """h(x) = l1·‖x‖₁ + (l2/2)·‖x‖², the elastic net.
 
-    Example:
+    Examples:
         >>> L1L2(l1=0.5, l2=1.0).prox(torch.tensor([-2.0, 0.3]), step=1.0)
         tensor([-0.7500,  0.0000])
     """
@@ -106,7 +106,7 @@ class L1L2(_Convex):
 class WeightedL1(_Convex):
     """h(x) = Σ weights_i·|x_i|, with `weights` broadcast to the shape of x.
 
-    Example:
+    Examples:
         >>> WeightedL1(torch.tensor([0.0, 2.0])).prox(torch.ones(2), step=1.0)
         tensor([1., 0.])
     """
@@ -135,7 +135,7 @@ class WeightedL1(_Convex):
 class GroupLasso(_Convex):
     """h(x) = weight · Σ_i ‖slice i along dim‖₂, so `dim=0` zeroes output units or filters.
 
-    Example:
+    Examples:
         >>> GroupLasso(1.0).prox(torch.tensor([[3.0, 4.0], [0.3, 0.4]]), step=1.0)
         tensor([[2.4000, 3.2000],
                 [0.0000, 0.0000]])

@@ -67,7 +67,7 @@ def _signed_vertex(direction: Tensor, k: int, radius: float) -> Tensor:
 class Simplex(_Polytope):
     """The set x ≥ 0, Σx = total, over all the elements of a tensor.
 
-    Example:
+    Examples:
         >>> Simplex().project(torch.tensor([0.5, 1.0, -1.0]))
         tensor([0.2500, 0.7500, 0.0000])
     """
@@ -95,7 +95,7 @@ class Simplex(_Polytope):
 class L1Ball(_Polytope):
     """The set ‖x‖₁ ≤ radius. Its vertices have one nonzero.
 
-    Example:
+    Examples:
         >>> L1Ball(1.0).project(torch.tensor([-1.0, 0.5, 0.1]))
         tensor([-0.7500,  0.2500,  0.0000])
         >>> L1Ball(1.0).lmo(torch.tensor([-1.0, 0.5, 0.1]))
@@ -120,7 +120,7 @@ class L1Ball(_Polytope):
 class KSparsePolytope(_Polytope):
     """The convex hull of the tensors with k entries of ±radius: ‖x‖∞ ≤ radius and ‖x‖₁ ≤ k·radius.
 
-    Example:
+    Examples:
         >>> KSparsePolytope(2, radius=1.0).lmo(torch.tensor([-3.0, 0.5, 2.0]))
         tensor([ 1.,  0., -1.])
     """

@@ -54,7 +54,7 @@ class _Spectral(Prox):
 class Nuclear(_Spectral):
     """h(x) = weight · (the sum of the singular values), the convex penalty that lowers the rank.
 
-    Example:
+    Examples:
         >>> Nuclear(1.0).prox(torch.tensor([[3.0, 0.0], [0.0, 0.5]]), step=1.0)
         tensor([[2., 0.],
                 [0., 0.]])
@@ -87,7 +87,7 @@ class NuclearBall(_Spectral, Set):
     `project` takes a full SVD. `lmo` needs only the leading singular pair, which a Lanczos iteration
     finds to within rounding, and returns a matrix of rank 1.
 
-    Example:
+    Examples:
         >>> NuclearBall(1.0).project(torch.tensor([[3.0, 0.0], [0.0, 0.5]]))
         tensor([[1., 0.],
                 [0., 0.]])
@@ -123,7 +123,7 @@ class NuclearBall(_Spectral, Set):
 class RankLimit(_Spectral, Set):
     """The matrices of rank at most `rank`, a nonconvex set. Its projection is the truncated SVD.
 
-    Example:
+    Examples:
         >>> RankLimit(1).project(torch.tensor([[3.0, 0.0], [0.0, 0.5]]))
         tensor([[3., 0.],
                 [0., 0.]])

@@ -42,7 +42,7 @@ class NMSparsity(Smoothable):
     `power` is as in `TopK`, with a cut for each block. With a `fade` in [0, 1] the prox goes only that share
     of the way, which is how `sparse_optimizer` ramps the pattern in.
 
-    Example:
+    Examples:
         >>> NMSparsity(2, 4).project(torch.tensor([1.0, -4.0, 3.0, 2.0]))
         tensor([ 0., -4.,  3.,  0.])
     """
@@ -99,7 +99,7 @@ class GroupTopK(Limit):
         balance: As in `TopK`.
         power: As in `TopK`, on the norms of the slices.
 
-    Example:
+    Examples:
         >>> GroupTopK(1).project(torch.tensor([[3.0, 0.0], [2.5, 2.5]]))
         tensor([[0.0000, 0.0000],
                 [2.5000, 2.5000]])

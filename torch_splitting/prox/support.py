@@ -20,7 +20,7 @@ class FixedSupport(Prox):
         masks: One boolean tensor, or one for each tensor of the parameter group.
         inner: An optional operator. Only for an element-wise one is the result exact.
 
-    Example:
+    Examples:
         >>> FixedSupport(torch.tensor([True, False])).prox(torch.tensor([2.0, 3.0]), step=1.0)
         tensor([2., 0.])
     """

@@ -146,7 +146,7 @@ class TopK(Limit):
         power: p makes the prox the smooth top-k: sign(x)·(|x|ᵖ − Tᵖ)^(1/p), with T the largest size that
             goes. Weights then enter and leave without a jump. Use it with `feedback=1`. `project` stays hard.
 
-    Example:
+    Examples:
         >>> TopK(2).project(torch.tensor([1.0, -3.0, 2.0, 2.0]))
         tensor([ 0., -3.,  2.,  0.])
     """

@@ -21,7 +21,7 @@ class TV1D(Prox):
     Reference:
         N. Johnson, "A dynamic programming algorithm for the fused lasso and L0-segmentation", 2013.
 
-    Example:
+    Examples:
         >>> TV1D(1.0).prox(torch.tensor([0.0, 1.0, 5.0, 4.0]), step=1.0)
         tensor([1., 1., 4., 4.])
     """
@@ -65,7 +65,7 @@ class TV2D(Prox):
         gradient-based algorithms for constrained total variation image denoising and deblurring
         problems", 2009.
 
-    Example:
+    Examples:
         >>> TV2D(0.5, tol=1e-9).prox(torch.tensor([[0.0, 4.0], [0.0, 4.0]]), step=1.0)
         tensor([[0.5000, 3.5000],
                 [0.5000, 3.5000]])

@@ -132,7 +132,7 @@ def admm(
     References:
         Xue, Sun and Huo (2024), doi:10.12677/pm.2024.149322.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1
         >>> b = torch.tensor([1.0, 1.2, 0.8, 5.0, 5.2], dtype=torch.float64)
         >>> differences = torch.eye(5).diff(dim=0)

@@ -173,7 +173,7 @@ def fista(
         Beck and Teboulle (2009), A fast iterative shrinkage-thresholding algorithm for linear inverse
         problems. O'Donoghue and Candès (2015), Adaptive restart for accelerated gradient schemes.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1
         >>> result = fista(lambda x: (x - torch.tensor([2.0, 0.1])).square().sum(), L1(1.0), torch.zeros(2))
         >>> result.status, result.x.round(decimals=3)
@@ -219,7 +219,7 @@ def proximal_gradient(f: Any, g: ProxLike | None, x0: Any = None, **options: Any
     It takes the arguments of `fista`. With backtracking or a step of at most 1/L, the objective never
     rises, even for a nonconvex f or g.
 
-    Example:
+    Examples:
         >>> from torch_splitting import NonNegative
         >>> proximal_gradient(LeastSquares(1, torch.tensor([2.0, -1.0])), NonNegative()).x.round(decimals=3)
         tensor([2., 0.])

@@ -66,7 +66,7 @@ def lasso(
     Returns:
         A result whose `x` is a tensor with exact zeros, in the dtype of the data.
 
-    Example:
+    Examples:
         >>> result = lasso(torch.tensor([[1.0, 0.0], [0.0, 2.0]]), torch.tensor([3.0, 0.1]), l1=1.0)
         >>> result.converged, result.x
         (True, tensor([2., 0.]))

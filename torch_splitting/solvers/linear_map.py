@@ -24,7 +24,7 @@ class LinearMap:
         adjoint: y ↦ Aᵀy, so that ⟨Ax, y⟩ = ⟨x, Aᵀy⟩. The solvers test this before they start.
         norm: An upper bound on the largest singular value, if you know one. It saves an estimate.
 
-    Example:
+    Examples:
         >>> difference = LinearMap(torch.diff, lambda y: -torch.nn.functional.pad(y, (1, 1)).diff())
         >>> difference(torch.tensor([1.0, 4.0, 9.0]))
         tensor([3., 5.])

@@ -31,7 +31,7 @@ class LeastSquares:
             for that multiple of the identity.
         b: The measurements. With a matrix A, a vector or one column for each problem.
 
-    Example:
+    Examples:
         >>> LeastSquares(torch.eye(2), torch.tensor([3.0, 4.0]))(torch.zeros(2))
         tensor(12.5000)
     """

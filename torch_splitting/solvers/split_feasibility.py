@@ -90,7 +90,7 @@ def split_feasibility(
     Reference:
         Yu and Wang, 2020, doi:10.12677/aam.2020.99192.
 
-    Example:
+    Examples:
         >>> from torch_splitting import Box, L2Ball
         >>> A = torch.tensor([[1.0, 1.0], [1.0, -1.0]])
         >>> split_feasibility(A, torch.zeros(2), L2Ball(1.0), Box(0.5, 2.0)).status

@@ -55,7 +55,7 @@ def two_phase_budget(
         dimension: n, for 2-RSGF. None stands for 2-RSG.
         light_tails: Whether E exp(‖noise‖²/σ²) ≤ e, which gives 2-RSG a T that grows only as log(1/Λ).
 
-    Example:
+    Examples:
         >>> two_phase_budget(0.5, 0.125, lipschitz=1.0, sigma=0.25, distance=1.0)
         Budget(runs=4, steps=1024, samples=120)
     """
@@ -147,7 +147,7 @@ def two_phase(
     Reference:
         Ghadimi and Lan, 2013, arXiv:1309.5549.
 
-    Example:
+    Examples:
         >>> x = torch.ones(3, requires_grad=True)
         >>> loss_fn = lambda: (x - 0.1 * torch.randn(3)).square().sum() / 2
         >>> result = two_phase([x], loss_fn, runs=3, steps=50, samples=20, lipschitz=1.0, sigma=0.2, seed=0)

@@ -16,7 +16,7 @@ class Attention(nn.Module):
     Args:
         source: The module whose weights and settings it takes over. The memory is shared.
 
-    Example:
+    Examples:
         >>> dense, x = torch.nn.MultiheadAttention(8, 2), torch.randn(5, 8)
         >>> torch.allclose(Attention(dense)(x, x, x)[0], dense(x, x, x)[0], atol=1e-6)
         True

@@ -17,7 +17,7 @@ def restore_zeros(averaged: nn.Module, model: nn.Module) -> None:
         averaged: A `torch.optim.swa_utils.AveragedModel`, or any other copy of the model. It is changed.
         model: The model that the optimizer trains.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(2, 1, bias=False)
         >>> averaged = torch.optim.swa_utils.AveragedModel(model)
         >>> for weight in ([[1.0, 1.0]], [[0.0, 3.0]]):

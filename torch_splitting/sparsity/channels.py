@@ -50,7 +50,7 @@ def channel_groups(
         multiple: A `GroupTopK` rounds each width to the nearest multiple of this. It needs an example.
         **options: More options for the groups that have the prox.
 
-    Example:
+    Examples:
         >>> from torch import nn
         >>> from torch_splitting import GroupTopK
         >>> model = nn.Sequential(nn.Linear(4, 6), nn.ReLU(), nn.BatchNorm1d(6), nn.Linear(6, 2))

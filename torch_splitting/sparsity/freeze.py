@@ -25,7 +25,7 @@ def freeze_zeros(optimizer: Optimizer, prox: Prox | None = None, *, pin_empty: b
         pin_empty: Whether to hold a tensor that is all zero and that this optimizer has never trained. By
             default it is left free, with a warning: it is most often a new bias or adapter.
 
-    Example:
+    Examples:
         >>> from torch_splitting import ProxSGD
         >>> x = torch.tensor([0.0, 2.0], requires_grad=True)
         >>> optimizer = ProxSGD([x], lr=0.5)

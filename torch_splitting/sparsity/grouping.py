@@ -55,7 +55,7 @@ def param_groups(
             weight-normalised layers finite. "matrices" takes every parameter of two or more dimensions.
         **options: More options for the first group, such as `weight_decay`.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1
         >>> model = torch.nn.Sequential(torch.nn.Linear(4, 3), torch.nn.BatchNorm1d(3))
         >>> groups = param_groups(model, L1(1e-4), select="layers")

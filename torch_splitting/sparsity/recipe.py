@@ -58,7 +58,7 @@ def sparse_optimizer(
         schedule: False leaves the step size as it is, as `ReduceLROnPlateau` needs.
         **options: More options of `AdamSDR`.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(20, 5)
         >>> optimizer = sparse_optimizer(model, sparsity=0.9, total_steps=10)
         >>> for _ in range(10):

@@ -113,7 +113,7 @@ def sparsity_report(
             those of linear, convolution and recurrent modules, and of attention's projections.
         select: Which parameters count as weights, as in `param_groups`.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Sequential(torch.nn.Linear(4, 3, bias=False), torch.nn.Linear(3, 2))
         >>> model[0].weight.data[0] = 0
         >>> total = sparsity_report(model, torch.ones(1, 4)).total

@@ -38,7 +38,7 @@ class SparsityScheduler(Scheduler):
     Reference:
         M. Zhu and S. Gupta, "To prune, or not to prune", 2017.
 
-    Example:
+    Examples:
         >>> from torch_splitting import SDR, TopK
         >>> optimizer = SDR([torch.ones(8, requires_grad=True)], prox=TopK(sparsity=0.5))
         >>> scheduler = SparsityScheduler(optimizer, total_steps=3)
@@ -192,7 +192,7 @@ class MomentumScheduler(_Follower):
         floor: The least share of its first value to which 1 − momentum falls.
         last_epoch: As in torch.
 
-    Example:
+    Examples:
         >>> from torch_splitting import L1, SDR
         >>> optimizer = SDR([torch.ones(8, requires_grad=True)], gamma=0.5, prox=L1(1e-4), momentum=0.9)
         >>> scheduler = MomentumScheduler(optimizer)
@@ -237,7 +237,7 @@ class WeightDecayScheduler(_Follower):
         optimizer: Any optimizer with a `weight_decay`.
         last_epoch: As in torch.
 
-    Example:
+    Examples:
         >>> from torch_splitting import SDR
         >>> optimizer = SDR([torch.ones(8, requires_grad=True)], gamma=0.5, weight_decay=0.04)
         >>> scheduler = WeightDecayScheduler(optimizer)

@@ -47,7 +47,7 @@ Method = Generator[Step, None, Verdict]  # it returns a verdict to end with no f
 class Driver:
     """One solve, with the arguments that all solvers share. Its clock starts when it is made.
 
-    Example:
+    Examples:
         >>> driver = Driver("demo", lambda it: it.iteration == 2, False, None, None)
         >>> verdict = driver.run((Step(torch.zeros(1), {"objective": 1.0}) for _ in range(9)), max_iter=5)
         >>> verdict.status, driver.history["objective"], list(driver.history)
