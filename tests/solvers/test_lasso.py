@@ -132,3 +132,17 @@ def test_a_csc_matrix_with_duplicates_is_summed_and_a_corrupt_one_is_refused():
     A.indices[2] = 9
     with pytest.raises(ValueError, match="index"):
         lasso(A, b, 1.0)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("method", ["admm", "fista"])
+@pytest.mark.parametrize("layout", ["coo", "csr", "csc"])
+@pytest.mark.parametrize("library", ["scipy", "torch"])
+def test_every_sparse_layout_works_without_the_working_set(library, layout, method):
+    dense = np.diag([2.0, 3.0])
+    if library == "scipy":
+        A = scipy.sparse.coo_array(dense).asformat(layout)
+    else:
+        A = getattr(torch.tensor(dense), f"to_sparse_{layout}")()
+    result = lasso(A, np.array([4.0, 6]), 1.0, method=method, polish=False, tol=1e-12)
+    np.testing.assert_allclose(result.x, [7 / 4, 17 / 9], rtol=1e-5)

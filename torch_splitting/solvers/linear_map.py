@@ -131,7 +131,8 @@ class Matrix(LinearMap):
         else:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                self.matrix, transpose = matrix.to_sparse_csr(), matrix.to_sparse_coo().t().to_sparse_csr()
+                entries = matrix.to_sparse_coo().clone()  # inference mode can transpose only its own tensors
+                self.matrix, transpose = matrix.to_sparse_csr(), entries.t().to_sparse_csr()
         self.transpose = transpose
         super().__init__(self.matrix.matmul, transpose.matmul)
         # One pass gains where the matrix is too large for the cache, and a row is neither that nor short.
