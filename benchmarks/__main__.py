@@ -17,30 +17,28 @@ from pathlib import Path
 
 def commands(args: argparse.Namespace) -> dict[str, list[object]]:
     fashion, train = ["--data", args.fashion] * bool(args.fashion), args.data / "stsb-en-train.csv"
+    logistic = "benchmarks.linear.logistic_regression"
     return {
-        "step": ["benchmarks.step_time"],
-        "training": ["benchmarks.training_time", *fashion],
-        "sparse-layers": ["benchmarks.sparse_layers"],
-        "whole-models": ["benchmarks.compression", "speed", args.model, train],
-        "prune": ["benchmarks.one_shot", "time", args.model, train, args.data / "stsb-en-dev.csv"],
-        "prune-growth": ["benchmarks.one_shot", "growth"],
+        "step": ["benchmarks.steps.step_time"],
+        "training": ["benchmarks.steps.training_time", *fashion],
+        "sparse-layers": ["benchmarks.compress.sparse_layers"],
+        "whole-models": ["benchmarks.compress.compression", "speed", args.model, train],
+        "prune": ["benchmarks.compress.one_shot", "time", args.model, train, args.data / "stsb-en-dev.csv"],
+        "prune-growth": ["benchmarks.compress.one_shot", "growth"],
         **{
-            task: ["benchmarks.linear_models", task, args.data, *["--rounds", 7] * (task == "lasso")]
+            task: ["benchmarks.linear.linear_models", task, args.data, *["--rounds", 7] * (task == "lasso")]
             for task in ("fits", "paths", "lasso", "growth")
         },
-        **{
-            task: ["benchmarks.logistic_regression", task, "--data", args.data]
-            for task in ("elastic-net", "l1")
-        },
-        "fashion": ["benchmarks.logistic_regression", "fashion", "--rounds", 1, "--peers", "saga", *fashion],
-        "awkward": ["benchmarks.logistic_robustness"],
-        "recovery": ["benchmarks.admm_time", "--seeds", 3, "--rounds", 5],
-        "recovery-gaussian": ["benchmarks.admm_time", "--gaussian", "--seeds", 3, "--rounds", 3],
+        **{task: [logistic, task, "--data", args.data] for task in ("elastic-net", "l1")},
+        "fashion": [logistic, "fashion", "--rounds", 1, "--peers", "saga", *fashion],
+        "awkward": ["benchmarks.linear.logistic_robustness"],
+        "recovery": ["benchmarks.solvers.admm_time", "--seeds", 3, "--rounds", 5],
+        "recovery-gaussian": ["benchmarks.solvers.admm_time", "--gaussian", "--seeds", 3, "--rounds", 3],
         "recovery-plot": ["examples.sparse_recovery", "--out", args.out],
-        "operators": ["benchmarks.operators"],
-        "estimators": ["benchmarks.estimator_step"],
-        "frank-wolfe": ["benchmarks.frank_wolfe_rsgf"],
-        "sdr-paper": ["benchmarks.sdr_paper", "--plot", args.out / "sdr-paper.png"],
+        "operators": ["benchmarks.steps.operators"],
+        "estimators": ["benchmarks.steps.estimator_step"],
+        "frank-wolfe": ["benchmarks.steps.frank_wolfe_rsgf"],
+        "sdr-paper": ["benchmarks.training.sdr_paper", "--plot", args.out / "sdr-paper.png"],
     }
 
 

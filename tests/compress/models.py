@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 import torch_splitting as ts
-from benchmarks import architectures
-from benchmarks.architectures import outputs
+from benchmarks.compress import architectures
+from benchmarks.compress.architectures import outputs
 
 
 def build(name):

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from benchmarks.architectures import outputs
+from benchmarks.compress.architectures import outputs
 from tests.compress.models import build, train, with_dead_channels, with_zeros
 from tests.fixtures.compress.generate import FOLDER, TOKENS, fresh, optimizer_of
 from torch_splitting import compress

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_splitting as ts
-from benchmarks import one_shot_rivals
-from benchmarks.architectures import BUILDERS, TOKENS, outputs
+from benchmarks.compress import one_shot_rivals
+from benchmarks.compress.architectures import BUILDERS, TOKENS, outputs
 from examples import characters, prune_pretrained
 from tests.compress.models import Wired, build, train
 from torch_splitting import compress

@@ -9,7 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_splitting as ts
-from benchmarks.architectures import BUILDERS, outputs
+from benchmarks.compress.architectures import BUILDERS, outputs
 from tests.compress.models import Wired, build, train, with_dead_channels
 from tests.sparsity.test_architectures import dense_work
 from torch_splitting import compress

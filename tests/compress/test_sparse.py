@@ -8,7 +8,7 @@ from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 from transformers.pytorch_utils import Conv1D
 
-from benchmarks.architectures import outputs
+from benchmarks.compress.architectures import outputs
 from tests.compress.models import Wired, build, with_zeros
 from torch_splitting import _native, compress
 from torch_splitting.compress import SparseLinear, swapping

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 pytest.importorskip("matplotlib")
 
-from benchmarks import sdr_paper
+from benchmarks.training import sdr_paper
 
 
 @pytest.mark.parametrize("method", sdr_paper.METHODS)

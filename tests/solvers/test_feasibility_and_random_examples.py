@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from benchmarks import frank_wolfe_rsgf
+from benchmarks.steps import frank_wolfe_rsgf
 from examples import black_box, matrix_completion, split_feasibility
 
 

@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 from skimage import data
 
-from benchmarks.admm_iterations import count
+from benchmarks.solvers.admm_iterations import count
 from examples import image_restoration, sparse_recovery
 
 

@@ -1,4 +1,4 @@
-"""The six data sets of benchmarks.linear_models, with labels 0 and 1."""
+"""The six data sets of benchmarks.linear.linear_models, with labels 0 and 1."""
 
 from pathlib import Path
 from typing import Any

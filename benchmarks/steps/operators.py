@@ -1,6 +1,6 @@
 """Time the operators that take more than a formula, each beside the usual way to get the same result.
 
-python -m benchmarks.operators
+python -m benchmarks.steps.operators
 """
 
 import warnings

@@ -1,6 +1,6 @@
 """Times a step of FrankWolfe and of RSGF against what one would use or write in their place.
 
-Run `python -m benchmarks.frank_wolfe_rsgf`.
+Run `python -m benchmarks.steps.frank_wolfe_rsgf`.
 """
 
 import argparse

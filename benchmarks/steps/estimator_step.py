@@ -1,6 +1,6 @@
 """The cost of one estimate, against a plain backward pass over the same batch.
 
-python -m benchmarks.estimator_step
+python -m benchmarks.steps.estimator_step
 """
 
 import argparse

@@ -1,4 +1,6 @@
-"""Accuracy against sparsity on Fashion-MNIST, beside magnitude pruning: python -m benchmarks.pruning.
+"""Accuracy against sparsity on Fashion-MNIST, beside magnitude pruning.
+
+python -m benchmarks.training.pruning
 
 Each method tries eight settings at each sparsity (pruning under SGD, twelve) on 50,000 images, and keeps
 the one that is most accurate on the other 10,000. That one trains on all 60,000 with three new seeds, and
@@ -19,8 +21,8 @@ import torch
 from torch.utils.data import TensorDataset
 
 import torch_splitting as ts
-from benchmarks import pruning_methods as methods
 from benchmarks.timing import markdown_table
+from benchmarks.training import pruning_methods as methods
 from examples import fashion_data
 
 LEVELS = (0.9, 0.95, 0.98, 0.99)

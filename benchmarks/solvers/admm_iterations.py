@@ -1,6 +1,6 @@
 """Iterations to a relative gap of 1e-6 on the sparse recovery problem, over five seeds.
 
-    python -m benchmarks.admm_iterations
+    python -m benchmarks.solvers.admm_iterations
 
 Exits with 1 if the default ADMM misses a target: at most half the iterations of plain ADMM, fewer than
 textbook FISTA, at most three times as many from a poor ρ or on scaled data, and an MSE under 1e-4.

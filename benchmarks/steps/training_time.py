@@ -1,4 +1,6 @@
-"""The time of a training run under a global top-k, beside dense SGD: python -m benchmarks.training_time.
+"""The time of a training run under a global top-k, beside dense SGD.
+
+python -m benchmarks.steps.training_time
 
 Batches come straight from memory, with no DataLoader to hide the optimizer behind. The runs take turns,
 an epoch at a time.
@@ -10,9 +12,9 @@ import time
 import torch
 
 import torch_splitting as ts
-from benchmarks import pruning_methods as methods
-from benchmarks.pruning import AIDED, RAMPS, SDR_STEPS
 from benchmarks.timing import markdown_table
+from benchmarks.training import pruning_methods as methods
+from benchmarks.training.pruning import AIDED, RAMPS, SDR_STEPS
 from examples import fashion_data
 
 SGD = {"lr": 0.1, "decay": 1e-4}

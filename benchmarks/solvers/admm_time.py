@@ -1,6 +1,6 @@
 """Time to a relative gap of 1e-6 on the sparse recovery problem, beside PyProximal and scikit-learn.
 
-    python -m benchmarks.admm_time [--gaussian]
+    python -m benchmarks.solvers.admm_time [--gaussian]
 
 Every solver starts from the arrays. All but `lasso` are told beforehand the fewest iterations that reach the
 gap. The peers also get, for nothing, the best of a grid of steps, the norm of A, and A in column order.

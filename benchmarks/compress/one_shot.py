@@ -1,19 +1,17 @@
 """`compress.prune` beside magnitude pruning, Wanda and SparseGPT, on one thread.
 
-python -m benchmarks.one_shot minilm MODEL stsb-en-train.csv stsb-en-dev.csv
-python -m benchmarks.one_shot time MODEL stsb-en-train.csv stsb-en-dev.csv
-python -m benchmarks.one_shot trained tinyshakespeare.txt
-python -m benchmarks.one_shot growth
+python -m benchmarks.compress.one_shot minilm MODEL stsb-en-train.csv stsb-en-dev.csv
+python -m benchmarks.compress.one_shot time MODEL stsb-en-train.csv stsb-en-dev.csv
+python -m benchmarks.compress.one_shot trained tinyshakespeare.txt
+python -m benchmarks.compress.one_shot growth
 
 MODEL is a folder or the hub name of all-MiniLM-L6-v2, and the CSV files are those of the STS Benchmark.
 """
 
 import argparse
 import copy
-import csv
 import functools
 import multiprocessing
-import random
 import resource
 import time
 from collections.abc import Callable, Sequence
@@ -25,11 +23,12 @@ from scipy.stats import spearmanr
 from torch import nn
 
 import torch_splitting as ts
-from benchmarks import one_shot_rivals as rivals
-from benchmarks import target_rivals
-from benchmarks.one_shot_rivals import Level
-from benchmarks.target_tasks import TASKS
+from benchmarks.compress import one_shot_rivals as rivals
+from benchmarks.compress.one_shot_rivals import Level
+from benchmarks.real_models import read_pairs
 from benchmarks.timing import interleaved_medians, markdown_table
+from benchmarks.training import target_rivals
+from benchmarks.training.target_tasks import TASKS
 from examples import characters, fashion_data, sentences
 from torch_splitting import compress
 
@@ -71,12 +70,6 @@ def compared(
         for name, method in methods.items()
     ]
     return markdown_table(["method", *(x if isinstance(x, str) else f"{x:.0%}" for x in levels)], rows)
-
-
-def read_pairs(path: Path) -> list[list[str]]:
-    rows = list(csv.reader(characters.text(path).splitlines()))
-    random.Random(0).shuffle(rows)
-    return rows
 
 
 def minilm(args: Any) -> None:

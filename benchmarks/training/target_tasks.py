@@ -1,4 +1,4 @@
-"""The tasks of benchmarks.target_sparsity and benchmarks.channel_accuracy."""
+"""The tasks of benchmarks.training.target_sparsity and benchmarks.training.channel_accuracy."""
 
 import functools
 from collections.abc import Callable, Iterator

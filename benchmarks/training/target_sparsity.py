@@ -1,6 +1,6 @@
 """`sparse_optimizer` beside three ways of pruning, on a transformer, a residual CNN and an MLP.
 
-python -m benchmarks.target_sparsity tinyshakespeare.txt
+python -m benchmarks.training.target_sparsity tinyshakespeare.txt
 
 It takes about three core-hours. Finished runs are kept in --cache, so it can be stopped and started again.
 """
@@ -17,11 +17,11 @@ import torch
 from torch import nn
 
 import torch_splitting as ts
-from benchmarks import target_rivals as rivals
-from benchmarks.target_rivals import Step
-from benchmarks.target_search import Settings, merit_of, rival, score, search
-from benchmarks.target_tasks import TASKS, WEIGHT_TASKS, Level, Task
 from benchmarks.timing import markdown_table
+from benchmarks.training import target_rivals as rivals
+from benchmarks.training.target_rivals import Step
+from benchmarks.training.target_search import Settings, merit_of, rival, score, search
+from benchmarks.training.target_tasks import TASKS, WEIGHT_TASKS, Level, Task
 from examples import fashion_data
 
 SEEDS = 1, 2, 3

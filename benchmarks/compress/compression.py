@@ -1,7 +1,7 @@
 """What `shrink` and `to_sparse` gain on whole models, and how Torch-Pruning's graph fares on ours.
 
-python -m benchmarks.compression speed MODEL stsb-en-train.csv
-python -m benchmarks.compression graphs
+python -m benchmarks.compress.compression speed MODEL stsb-en-train.csv
+python -m benchmarks.compress.compression graphs
 
 MODEL is a folder or the hub name of all-MiniLM-L6-v2, and the CSV file is the STS Benchmark's.
 """
@@ -19,8 +19,8 @@ import torch
 from torch import nn
 
 import torch_splitting as ts
-from benchmarks.architectures import BUILDERS, build, outputs
-from benchmarks.one_shot import read_pairs
+from benchmarks.compress.architectures import BUILDERS, build, outputs
+from benchmarks.real_models import read_pairs
 from benchmarks.timing import interleaved_medians, markdown_table
 from examples import payoff, sentences
 from torch_splitting import compress

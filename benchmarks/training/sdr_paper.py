@@ -1,6 +1,6 @@
 """The experiment of the SDR paper: elastic-net logistic regression at four sizes, every step tuned.
 
-python -m benchmarks.sdr_paper
+python -m benchmarks.training.sdr_paper
 """
 
 import argparse

@@ -1,8 +1,8 @@
 """Time of `fit` to within 1e-6 of the optimum, against skglm, scikit-learn and LIBLINEAR, on one thread.
 
-    python -m benchmarks.logistic_regression elastic-net --data FOLDER   # a9a, w8a and news20.bz2
-    python -m benchmarks.logistic_regression l1 --data FOLDER
-    python -m benchmarks.logistic_regression fashion --data IDX_FOLDER
+    python -m benchmarks.linear.logistic_regression elastic-net --data FOLDER   # a9a, w8a and news20.bz2
+    python -m benchmarks.linear.logistic_regression l1 --data FOLDER
+    python -m benchmarks.linear.logistic_regression fashion --data IDX_FOLDER
 
 SparseLogisticRegression runs at tol=1e-6 and so has to prove its accuracy. Each peer is told the optimum:
 it gets the loosest tolerance, or the fewest passes, with which it comes close enough. skglm also gets

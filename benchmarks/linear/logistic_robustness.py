@@ -1,6 +1,6 @@
 """SparseLogisticRegression at its defaults, on awkward data.
 
-python -m benchmarks.logistic_robustness
+python -m benchmarks.linear.logistic_robustness
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Channel training beside Torch-Pruning and a narrow network, on the residual CNN.
 
-python -m benchmarks.channel_accuracy
+python -m benchmarks.training.channel_accuracy
 
 Every method takes the same number of steps and ends with the same multiply-adds. It takes about half a
 core-hour. Finished runs are kept in --cache, so it can be stopped and started again.
@@ -18,11 +18,11 @@ import torch
 from torch import nn
 
 import torch_splitting as ts
-from benchmarks import target_rivals as rivals
-from benchmarks.target_rivals import Step
-from benchmarks.target_search import merit_of, score, search, tuned
-from benchmarks.target_tasks import TASKS, Task, cnn
 from benchmarks.timing import markdown_table
+from benchmarks.training import target_rivals as rivals
+from benchmarks.training.target_rivals import Step
+from benchmarks.training.target_search import merit_of, score, search, tuned
+from benchmarks.training.target_tasks import TASKS, Task, cnn
 from examples import fashion_data
 
 TASK, SEEDS, EXAMPLE = "channels", (1, 2, 3), torch.zeros(1, 1, 28, 28)

@@ -1,4 +1,4 @@
-"""Runs of benchmarks.target_sparsity, kept in a file, and the search that every method gets."""
+"""Runs of benchmarks.training.target_sparsity, kept in a file, and the search that every method gets."""
 
 import json
 import math
@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from benchmarks.target_rivals import Step, dense, gradual_pruning
-from benchmarks.target_tasks import TASKS, Level
+from benchmarks.training.target_rivals import Step, dense, gradual_pruning
+from benchmarks.training.target_tasks import TASKS, Level
 
 Settings = dict[str, Any]
 FACTORS = {"lr": 2, "decay": 3}

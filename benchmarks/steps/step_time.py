@@ -1,4 +1,4 @@
-"""The time of one optimizer step, beside torch's fused optimizers: python -m benchmarks.step_time."""
+"""The time of one optimizer step, beside torch's fused optimizers: python -m benchmarks.steps.step_time."""
 
 import argparse
 import functools

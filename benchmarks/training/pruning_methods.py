@@ -1,4 +1,4 @@
-"""The ways of training a sparse 784-300-100-10 network that benchmarks.pruning compares."""
+"""The ways of training a sparse 784-300-100-10 network that benchmarks.training.pruning compares."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The rivals in benchmarks.target_sparsity. Each returns the function to call after `backward`."""
+"""The rivals in benchmarks.training.target_sparsity. Each returns the function to call after `backward`."""
 
 import itertools
 import math
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from benchmarks.target_tasks import Level, Task, weights_of
+from benchmarks.training.target_tasks import Level, Task, weights_of
 
 Step = Callable[[], None]
 WARM_UP, PRUNE_EVERY = 50, 20

@@ -1,4 +1,7 @@
-"""Times a sparse layer beside `F.linear` and torch's CSR product: python -m benchmarks.sparse_layers."""
+"""Times a sparse layer beside `F.linear` and torch's CSR product.
+
+python -m benchmarks.compress.sparse_layers
+"""
 
 import argparse
 import functools

@@ -1,6 +1,6 @@
 """Count the exact zeros that ℓ₁ reaches on the 784-300-100-10 network, with and without MomentumScheduler.
 
-python -m benchmarks.momentum_schedule --data FOLDER
+python -m benchmarks.training.momentum_schedule --data FOLDER
 """
 
 import argparse

@@ -1,9 +1,11 @@
 """ℓ₁ fits and paths beside adelie, skglm, LIBLINEAR, celer and scikit-learn, at equal objective.
 
-python -m benchmarks.linear_models fits FOLDER  # a9a, w8a, news20.bz2, reuters, german.numer, leukemia.mat
-python -m benchmarks.linear_models paths FOLDER
-python -m benchmarks.linear_models lasso FOLDER
-python -m benchmarks.linear_models growth
+python -m benchmarks.linear.linear_models fits FOLDER
+python -m benchmarks.linear.linear_models paths FOLDER
+python -m benchmarks.linear.linear_models lasso FOLDER
+python -m benchmarks.linear.linear_models growth
+
+FOLDER holds a9a, w8a, news20.bz2, reuters, german.numer and leukemia.mat.
 
 Ours runs at tol=1e-6, and so has to prove its accuracy. Each peer is told the optimum, and gets the loosest
 tolerance with which it happens to come within 1e-6 of it. Everyone gets the matrix in the layout that it
@@ -26,8 +28,8 @@ from scipy import sparse
 from sklearn import linear_model
 from threadpoolctl import threadpool_limits
 
-from benchmarks import linear_data
-from benchmarks.admm_time import with_gaussian_matrix
+from benchmarks.linear import linear_data
+from benchmarks.solvers.admm_time import with_gaussian_matrix
 from benchmarks.timing import interleaved_medians, markdown_table
 from examples.sparse_recovery import make_problem
 from torch_splitting.linear import SparseLogisticRegression
