@@ -22,23 +22,33 @@ struct GroupSweeps {
   HOST_DEVICE GroupSweeps(const Operands<S>& operands, const Recipe<T>& recipe)
       : t(operands), rule(recipe.rule_coefficients), outer(recipe.prox_coefficients) {}
 
-  // Returns the new mean square.
-  HOST_DEVICE double square(int64_t i) const { return rule.square(widen(t.grad[i]), t.state[1][i]); }
+  // The first sweep. Returns the new mean square, or under AMSGrad the largest so far.
+  HOST_DEVICE double square(int64_t i) const {
+    const T mean_square = rule.square(widen(t.grad[i]), t.state[1][i]);
+    return t.state[2] ? rule.raise(t.state[2][i], mean_square) : mean_square;
+  }
 
   HOST_DEVICE T reach(double sum, int64_t members) const { return rule.reach(T(sum / double(members))); }
 
-  // Stores the argument of the prox, and returns its square.
-  HOST_DEVICE double move(int64_t i, T reach) const {
-    const T x = outer.argument(rule.decayed(t.load(i)) - rule.pull(widen(t.grad[i]), t.state[0][i]) * reach, reach);
-    t.store(i, x);
+  // Returns the point of the gradient step, and advances the average.
+  HOST_DEVICE T point(int64_t i, T reach, T& average) const {
+    return rule.decayed(t.load(i)) - rule.pull(widen(t.grad[i]), average) * reach;
+  }
+
+  // The second sweep. Returns the square of the prox's argument. It writes nothing, as the third needs the start.
+  HOST_DEVICE double measure(int64_t i, T reach) const {
+    T average = t.state[0][i];
+    const T x = outer.argument(point(i, reach, average), reach);
     return double(x) * double(x);
   }
 
   HOST_DEVICE T scale(double sum, T reach) const { return T(group_scale(std::sqrt(sum), outer.step(reach))); }
 
-  HOST_DEVICE double shrink(int64_t i, T scale) const {
-    t.store(i, t.load(i) * scale + outer.center);
-    return 0;
+  // The third sweep takes the step.
+  HOST_DEVICE void move(int64_t i, T reach, T scale) const {
+    const T x = point(i, reach, t.state[0][i]);
+    const T exact = outer.argument(x, reach) * scale + outer.center;
+    t.store(i, outer.held_near(exact, t.load(i), x));
   }
 };
 

@@ -1,11 +1,13 @@
 // Proximal operators in Adam's metric, where each element or group has a step of its own.
 //
 // A rule with kHasMetric gives each element's reach, 1/d. The step of the prox is in proportion to it.
-// torch_splitting/prox/_metric.py holds the same arithmetic in torch.
+// torch_splitting/prox/formulas.py holds the same arithmetic in torch.
 #pragma once
 
 #include <cmath>
+#include <type_traits>
 
+#include "operands.h"
 #include "prox.h"
 
 namespace splitting {
@@ -92,23 +94,38 @@ struct LHalfAtStep : Prox<0> {
 // of an operator has this form.
 template <class T>
 struct Quadratic {
-  T strength, ridge, tilt, center;
-  HOST_DEVICE explicit Quadratic(const T* c) : strength(c[0]), ridge(c[1]), tilt(c[2]), center(c[3]) {}
+  static constexpr int kCoefficients = 5;
+  T strength, ridge, tilt, center, limit;
+  HOST_DEVICE explicit Quadratic(const T* c) : strength(c[0]), ridge(c[1]), tilt(c[2]), center(c[3]), limit(c[4]) {}
   HOST_DEVICE T shrink(T reach) const { return 1 / (1 + ridge * reach); }
   HOST_DEVICE T argument(T x, T reach) const { return (x - center - tilt * reach) * shrink(reach); }
   HOST_DEVICE T step(T reach) const { return strength * reach * shrink(reach); }
+
+  // Where the gradient is tiny the reach is huge, and a penalty would erase a weight at once. So its prox z
+  // is clamped to within `limit` of the way from the weight's start to the point x of its gradient step.
+  HOST_DEVICE T held_near(T z, T start, T x) const {
+    const T lower = start < x ? start : x;
+    const T upper = start > x ? start : x;
+    return clamp(z, lower - limit, upper + limit);
+  }
 };
 
 template <class T, class Base>
-struct InMetric : Prox<4 + Base::kCoefficients, Base::kWeighted> {
+struct InMetric : Prox<Quadratic<T>::kCoefficients + Base::kCoefficients, Base::kWeighted> {
   using Inner = Base;
   static constexpr const char* kName = "metric ";
   static constexpr bool kInMetric = true;
   Quadratic<T> outer;
   Base base;
-  HOST_DEVICE explicit InMetric(const T* c) : outer(c), base(c + 4) {}
-  HOST_DEVICE T operator()(T x, T weight, T reach) const {
-    return base(outer.argument(x, reach), outer.step(reach), weight) + outer.center;
+  HOST_DEVICE explicit InMetric(const T* c) : outer(c), base(c + Quadratic<T>::kCoefficients) {}
+  HOST_DEVICE T operator()(T x, T weight, Metric<T> metric) const {
+    const T exact = base(outer.argument(x, metric.reach), outer.step(metric.reach), weight) + outer.center;
+    const T z = outer.held_near(exact, metric.start, x);
+    if constexpr (std::is_same_v<Base, ClampAtStep<T>>) {  // a constraint holds whatever the limit
+      return clamp(z, base.low + outer.center, base.high + outer.center);
+    } else {
+      return z;
+    }
   }
 };
 
@@ -118,11 +135,11 @@ using Proxes = Catalogue<ElasticNet<T>, WeightedL1<T>, Clamp<T>, Piecewise<T>, L
                          InMetric<T, L0AtStep<T>>, InMetric<T, McpAtStep<T>>, InMetric<T, ScadAtStep<T>>,
                          InMetric<T, LogSumAtStep<T>>, InMetric<T, LHalfAtStep<T>>>;
 
-// Calls any of the Proxes. Only one in the metric looks at the reach.
+// Calls any of the Proxes. Only one in the metric looks at it.
 template <class P, class T>
-HOST_DEVICE T call_prox(const P& prox, T x, T weight, T reach) {
+HOST_DEVICE T call_prox(const P& prox, T x, T weight, Metric<T> metric) {
   if constexpr (P::kInMetric) {
-    return prox(x, weight, reach);
+    return prox(x, weight, metric);
   } else {
     return prox(x, weight);
   }

@@ -11,6 +11,13 @@ namespace splitting {
 constexpr int kMaxStates = 6;
 constexpr int kMaxCoefficients = 13;
 
+// What a prox in a rule's metric needs to know of an element, beside its argument.
+template <class T>
+struct Metric {
+  T reach = 1;  // 1/d
+  T start = 0;  // the value before the step
+};
+
 // Every pointer addresses `size` elements, in the same order.
 template <class S>
 struct Operands {
@@ -44,15 +51,16 @@ struct Operands {
     }
   }
 
-  // Runs a rule on element i, and returns the point for the prox. One with a metric also sets the reach.
+  // Runs a rule on element i, and returns the point for the prox. One with a metric also reports it.
   template <class Rule>
-  HOST_DEVICE T advance(int64_t i, const Rule& rule, T* reach) const {
+  HOST_DEVICE T advance(int64_t i, const Rule& rule, Metric<T>* metric) const {
     static_assert(Rule::kStates <= kMaxStates && Rule::kCoefficients <= kMaxCoefficients);
     T values[kMaxStates];
     for (int s = 0; s < Rule::kStates; ++s) values[s] = state[s][i];
-    const T point = rule(load(i), widen(grad[i]), values);
+    const T start = load(i);
+    const T point = rule(start, widen(grad[i]), values);
     for (int s = 0; s < Rule::kStates; ++s) state[s][i] = values[s];
-    if constexpr (Rule::kHasMetric) *reach = rule.reach(values[1]);
+    if constexpr (Rule::kHasMetric) *metric = {rule.reach(values[Rule::kStates - 1]), start};
     return point;
   }
 };

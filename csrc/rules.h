@@ -23,7 +23,7 @@ struct Rule {
   using Inner = Wrapped;
   static constexpr int kCoefficients = Coefficients;
   static constexpr int kStates = States;
-  static constexpr bool kHasMetric = false;  // whether reach(state[1]) gives the metric of the prox
+  static constexpr bool kHasMetric = false;  // whether reach() of its last state gives the metric of the prox
 };
 
 // Passes its "gradient" to the prox: with it, a step is the stand-alone prox of that tensor.
@@ -100,15 +100,18 @@ struct Admm : Rule<8, 4> {
 };
 
 // SDR in Adam's metric. The last three coefficients hold the corrections for the start of the averages.
-template <class T>
-struct Adam : Rule<9, 2> {
-  static constexpr const char* kName = "adam";
+// Its state is the average, the mean square and, for AMSGrad, the largest mean square so far. The last of
+// them gives the metric.
+template <class T, bool kAmsgrad = false>
+struct Adam : Rule<9, kAmsgrad ? 3 : 2> {
+  static constexpr const char* kName = kAmsgrad ? "amsgrad" : "adam";
   static constexpr bool kHasMetric = true;
   T decay, beta, rest, square_beta, square_rest, eps, ahead, behind, root_scale;
   HOST_DEVICE explicit Adam(const T* c)
       : decay(c[0]), beta(c[1]), rest(c[2]), square_beta(c[3]), square_rest(c[4]), eps(c[5]),
         ahead(c[6]), behind(c[7]), root_scale(c[8]) {}
   HOST_DEVICE T square(T grad, T& mean) const { return mean = flush(square_beta * mean + square_rest * (grad * grad)); }
+  HOST_DEVICE static T raise(T& largest, T mean) { return largest = mean < largest ? largest : mean; }
   HOST_DEVICE T reach(T mean_square) const { return 1 / (std::sqrt(mean_square) * root_scale + eps); }
   HOST_DEVICE T decayed(T z) const { return z - decay * z; }
   HOST_DEVICE T pull(T grad, T& average) const {
@@ -116,19 +119,23 @@ struct Adam : Rule<9, 2> {
     average = flush(beta * last + rest * grad);
     return ahead * average - behind * last;
   }
-  HOST_DEVICE T move(T grad, T* state) const { return pull(grad, state[0]) * reach(square(grad, state[1])); }
+  HOST_DEVICE T move(T grad, T* state) const {
+    T mean_square = square(grad, state[1]);
+    if constexpr (kAmsgrad) mean_square = raise(state[2], mean_square);
+    return pull(grad, state[0]) * reach(mean_square);
+  }
   HOST_DEVICE T operator()(T z, T grad, T* state) const { return decayed(z) - move(grad, state); }
 };
 
 // The same on a dense copy. It scales a zero's move, since Adam would undo a scaling of its gradient.
-template <class T>
-struct DenseAdam : Rule<11, 3> {
-  static constexpr const char* kName = "dense adam";
+template <class T, class Inner = Adam<T>>
+struct DenseAdam : Rule<2 + Inner::kCoefficients, Inner::kStates + 1, Inner> {
+  static constexpr const char* kName = "dense ";
   T share, regrowth;
-  Adam<T> adam;
+  Inner adam;
   HOST_DEVICE explicit DenseAdam(const T* c) : share(c[0]), regrowth(c[1]), adam(c + 2) {}
   HOST_DEVICE T operator()(T z, T grad, T* state) const {
-    T& dense = state[2];
+    T& dense = state[Inner::kStates];
     dense = flush(adam.decayed(z + share * (dense - z)) - adam.move(grad, state) * (z == 0 ? regrowth : T(1)));
     return dense;
   }
@@ -163,7 +170,8 @@ struct Feedback : Rule<2 + Inner::kCoefficients, 1 + Inner::kStates, Inner> {
 };
 
 template <class T>
-using Rules = Catalogue<Copy<T>, Descent<T>, HeavyBall<T>, SdrAtX<T>, Adam<T>, DenseAdam<T>,
+using Rules = Catalogue<Copy<T>, Descent<T>, HeavyBall<T>, SdrAtX<T>, 
+                        Adam<T>, DenseAdam<T>, Adam<T, true>, DenseAdam<T, Adam<T, true>>,
                         SdrAtZ<T>, Preconditioned<T, SdrAtZ<T>>,
                         Feedback<T, SdrAtZ<T>>, Preconditioned<T, Feedback<T, SdrAtZ<T>>>,
                         Admm<T>, Preconditioned<T, Admm<T>>,

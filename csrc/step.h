@@ -69,7 +69,7 @@ inline void check(const Step& step) {
 
   const float blank[kMaxCoefficients] = {};
   bool has_metric = false, in_metric = prox == kMetricGroupLasso;
-  size_t rule_count = 0, states = 0, prox_count = in_metric ? 4 : 1, weights = 0;
+  size_t rule_count = 0, states = 0, prox_count = in_metric ? Quadratic<float>::kCoefficients : 1, weights = 0;
   Rules<float>::visit(rule, blank, [&](auto r) { rule_count = r.kCoefficients, states = r.kStates, has_metric = r.kHasMetric; });
   Proxes<float>::visit(prox, blank, [&](auto p) { prox_count = p.kCoefficients, weights = p.kWeighted, in_metric = p.kInMetric; });
   if (in_metric && !has_metric) refuse("the prox '", step.prox, "' needs a rule with a metric");

@@ -25,7 +25,7 @@ from torch_splitting.prox import (
 )  # fmt: skip
 from torch_splitting.sparsity import (
     LayerReport, MomentumScheduler, SparsityReport, SparsityScheduler, WeightDecayScheduler, channel_groups,
-    freeze_zeros, param_groups, restore_zeros, sparse_optimizer, sparsity_report,
+    freeze_zeros, param_groups, restore_zeros, sparse_optimizer, sparsity_report, target_reached,
 )  # fmt: skip
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ __all__ = [  # noqa: RUF022
     # tools for sparse networks
     "LayerReport", "MomentumScheduler", "SparsityReport", "SparsityScheduler", "WeightDecayScheduler",
     "channel_groups", "freeze_zeros", "param_groups", "restore_zeros", "sparse_optimizer",
-    "sparsity_report",
+    "sparsity_report", "target_reached",
     # gradient estimators
     "SAG", "SAGA", "SARAH", "SCSG", "SPIDER", "SVRG", "Estimator", "FixedBatchSampler", "Indexed",
     "RandomSizeBatchSampler", "indexed",

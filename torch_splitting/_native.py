@@ -219,9 +219,23 @@ def prox(kernel: Kernel, x: Tensor) -> Tensor:
     return out
 
 
-def keep_largest_(tensors: Sequence[Tensor], k: int, floors: Sequence[int], power: float | None) -> None:
-    """Zero all but the k largest magnitudes among CPU tensors of one dtype, as a `Selection` says."""
-    torch.ops.torch_splitting.keep_largest.default(tensors, k, floors, power)
+def selection_memory(count: int) -> Tensor:
+    """Return a blank place in which `keep_largest_` notes its cuts among so many tensors."""
+    return torch.zeros(count + 1, 2, dtype=torch.int64, device="cpu")
+
+
+def keep_largest_(
+    tensors: Sequence[Tensor],
+    k: int,
+    floors: Sequence[int],
+    power: float | None,
+    memory: Tensor | None = None,
+) -> None:
+    """Zero all but the k largest magnitudes among CPU tensors of one dtype, as a `Selection` says.
+
+    With the `memory` of the last call, it is quicker where little has changed. The result is the same.
+    """
+    torch.ops.torch_splitting.keep_largest.default(tensors, k, floors, power, memory)
     increment_version(tensors)
 
 

@@ -33,13 +33,17 @@ template <class S, class T = Compute<S>>
 INLINED void sweep_groups(const GroupSweeps<S> sweeps, Groups groups, int64_t first, int64_t count) {
   const int64_t size = sweeps.t.size;
   std::vector<double> sums(count);
-  std::vector<T> storage(count);
-  T* const factors = storage.data();  // the reaches, and then the scales
+  std::vector<T> storage(2 * count);
+  T* const reaches = storage.data();
+  T* const scales = reaches + count;
   sum_over_members(size, groups, first, sums, [=](int64_t i, int64_t) { return sweeps.square(i); });
-  for (int64_t g = 0; g < count; ++g) factors[g] = sweeps.reach(sums[g], size / groups.count);
-  sum_over_members(size, groups, first, sums, [=](int64_t i, int64_t g) { return sweeps.move(i, factors[g]); });
-  for (int64_t g = 0; g < count; ++g) factors[g] = sweeps.scale(sums[g], factors[g]);
-  sum_over_members(size, groups, first, sums, [=](int64_t i, int64_t g) { return sweeps.shrink(i, factors[g]); });
+  for (int64_t g = 0; g < count; ++g) reaches[g] = sweeps.reach(sums[g], size / groups.count);
+  sum_over_members(size, groups, first, sums, [=](int64_t i, int64_t g) { return sweeps.measure(i, reaches[g]); });
+  for (int64_t g = 0; g < count; ++g) scales[g] = sweeps.scale(sums[g], reaches[g]);
+  sum_over_members(size, groups, first, sums, [=](int64_t i, int64_t g) {
+    sweeps.move(i, reaches[g], scales[g]);
+    return 0.0;
+  });
 }
 
 }  // namespace splitting

@@ -1,7 +1,7 @@
 // Finds the k-th largest magnitude in a list of arrays, without sorting or copying them.
 //
-// A sample brackets the answer. One pass then counts what lies above the bracket and collects the
-// few elements inside it. In the rare case that the bracket misses, it is opened and the pass repeated.
+// The last answer, or else a sample, brackets this one. One pass then counts what lies above the bracket and
+// collects the few elements inside it. In the rare case that the bracket misses, the pass is repeated.
 #pragma once
 
 #include <cmath>
@@ -9,6 +9,7 @@
 #include <limits>
 #include <mutex>
 #include <numeric>
+#include <optional>
 #include <type_traits>
 
 #include "cpu/spans.h"
@@ -34,15 +35,50 @@ inline Key<T> key_of(T x) {
 }
 
 template <class T>
+constexpr Key<T> kLargestKey = std::numeric_limits<Key<T>>::max();
+
+template <class T>
 struct Cut {
   Key<T> key;
-  int64_t above, tied;  // how many keys are greater, and how many equal
+  Key<T> next;                      // the least key that is greater, or kLargestKey if that was not seen
+  std::vector<int64_t> above, tied;  // for each array, how many keys are greater, and how many equal
+  int64_t all_above() const { return std::accumulate(above.begin(), above.end(), int64_t(0)); }
+};
+
+// Where a cut was at the last step, and how far it may have moved since. It changes only the time taken.
+struct Memo {
+  int64_t key, width;  // a width of 0 says that nothing is known
+
+  // A key's last 23 bits, or 52, span a factor of 2. Wider than 1/64 of that, a sample does as well.
+  template <class T>
+  static constexpr int64_t kWidest = int64_t(1) << (std::numeric_limits<T>::digits - 7);
+
+  template <class T>
+  bool is_useful() const {
+    return 0 < width && width < kWidest<T> && width < key && key < kLargestKey<T> - width;
+  }
+
+  // The width is three times the last move, and narrows slowly, so that a noisy cut is seldom missed.
+  template <class T>
+  void record(int64_t found) {
+    const int64_t move = width > 0 && key >= 0 ? std::min(std::abs(found - key), kWidest<T>) : 0;
+    const int64_t last = std::clamp<int64_t>(width, 0, kWidest<T>);
+    width = std::max({3 * move, last - last / 8, kWidest<T> / 256});
+    key = found;
+  }
 };
 
 template <class T>
 struct Tally {
   int64_t above = 0, at_high = 0, at_low = 0;
   std::vector<Key<T>> inside;
+
+  void add(const Tally& part) {
+    above += part.above;
+    at_high += part.at_high;
+    at_low += part.at_low;
+    inside.insert(inside.end(), part.inside.begin(), part.inside.end());
+  }
 };
 
 template <class T>
@@ -153,42 +189,84 @@ std::pair<Key<T>, Key<T>> bracket(const std::vector<Span<T>>& spans, int64_t tot
   const double share = double(k) / total, margin = 3 * std::sqrt(size * share * (1 - share)) + 2;
   const int64_t top = int64_t(std::floor(size * share - margin)), bottom = int64_t(size * share + margin);
   const Key<T> low = bottom < size ? nth_largest(sample, bottom) : 0;
-  return {low, top >= 0 ? nth_largest(sample, top) : std::numeric_limits<Key<T>>::max()};
+  return {low, top >= 0 ? nth_largest(sample, top) : kLargestKey<T>};
+}
+
+// Returns a tally of each array against a bracket.
+template <class T>
+std::vector<Tally<T>> tally_each(const std::vector<Span<T>>& spans, Key<T> low, Key<T> high) {
+  std::vector<Tally<T>> tallies(spans.size());
+  std::mutex mutex;
+  // The last array comes first: the step has just written it, so it is still in cache.
+  const std::vector<Span<T>> reversed(spans.rbegin(), spans.rend());
+  parallel_spans(reversed, [&](size_t s, int64_t begin, int64_t end) {
+    const T* data = reversed[s].data;
+    Tally<T> part;
+#ifdef X86_DISPATCH
+    if constexpr (sizeof(T) == 4) begin += kWidePays ? tally_wide(data + begin, end - begin, low, high, part) : 0;
+#endif
+    VECTORIZED(tally_span(data + begin, end - begin, low, high, part));
+    const std::lock_guard lock(mutex);
+    tallies[spans.size() - 1 - s].add(part);
+  });
+  return tallies;
+}
+
+// Returns the cut at a key that lies in the bracket of these tallies.
+template <class T>
+Cut<T> cut_at(Key<T> key, const std::vector<Tally<T>>& tallies, Key<T> low, Key<T> high) {
+  Cut<T> cut{key, kLargestKey<T>, {}, {}};
+  for (const Tally<T>& tally : tallies) {
+    int64_t above = tally.above + (high > key ? tally.at_high : 0);
+    int64_t tied = key == high ? tally.at_high : key == low ? tally.at_low : 0;
+    Key<T> next = high > key && tally.at_high > 0 ? high : kLargestKey<T>;
+    for (const Key<T> other : tally.inside) {
+      above += other > key;
+      tied += other == key;
+      next = std::min(next, other > key ? other : kLargestKey<T>);
+    }
+    cut.above.push_back(above);
+    cut.tied.push_back(tied);
+    cut.next = std::min(cut.next, next);
+  }
+  return cut;
+}
+
+// Returns the k-th largest key if it lies in the bracket. If not, it moves the bracket to all of that side.
+template <class T>
+std::optional<Cut<T>> search(const std::vector<Span<T>>& spans, int64_t k, Key<T>& low, Key<T>& high) {
+  const std::vector<Tally<T>> tallies = tally_each(spans, low, high);
+  Tally<T> all;
+  for (const Tally<T>& tally : tallies) all.add(tally);
+  const int64_t to_high = all.above + all.at_high;
+  const int64_t to_low = to_high + int64_t(all.inside.size());
+  if (k <= all.above) {
+    low = high;
+    high = kLargestKey<T>;
+    return std::nullopt;
+  }
+  if (k <= to_high) return cut_at(high, tallies, low, high);
+  if (k <= to_low) return cut_at(nth_largest(all.inside, k - to_high - 1), tallies, low, high);
+  if (low < high && k <= to_low + all.at_low) return cut_at(low, tallies, low, high);
+  high = low;
+  low = 0;
+  return std::nullopt;
 }
 
 // Needs 1 <= k <= total.
 template <class T>
-Cut<T> kth_largest(const std::vector<Span<T>>& spans, int64_t total, int64_t k) {
-  Key<T> low, high;
-  std::tie(low, high) = bracket(spans, total, k);
-  while (true) {
-    Tally<T> tally;
-    std::mutex mutex;
-    parallel_spans(spans, [&](size_t s, int64_t begin, int64_t end) {
-      Tally<T> part;
-#ifdef X86_DISPATCH
-      if constexpr (sizeof(T) == 4) begin += kWidePays ? tally_wide(spans[s].data + begin, end - begin, low, high, part) : 0;
-#endif
-      VECTORIZED(tally_span(spans[s].data + begin, end - begin, low, high, part));
-      const std::lock_guard lock(mutex);
-      tally.above += part.above, tally.at_high += part.at_high, tally.at_low += part.at_low;
-      tally.inside.insert(tally.inside.end(), part.inside.begin(), part.inside.end());
-    });
-    const int64_t to_high = tally.above + tally.at_high, to_low = to_high + int64_t(tally.inside.size());
-    if (k <= tally.above) {
-      low = high, high = std::numeric_limits<Key<T>>::max();
-    } else if (k <= to_high) {
-      return {high, tally.above, tally.at_high};
-    } else if (k <= to_low) {
-      Cut<T> cut{nth_largest(tally.inside, k - to_high - 1), to_high, 0};
-      for (const Key<T> key : tally.inside) cut.above += key > cut.key, cut.tied += key == cut.key;
-      return cut;
-    } else if (low < high && k <= to_low + tally.at_low) {
-      return {low, to_low, tally.at_low};
-    } else {
-      high = low, low = 0;
-    }
+Cut<T> kth_largest(const std::vector<Span<T>>& spans, int64_t total, int64_t k, Memo& memo) {
+  std::optional<Cut<T>> cut;
+  if (memo.is_useful<T>()) {
+    Key<T> low = Key<T>(memo.key - memo.width), high = Key<T>(memo.key + memo.width);
+    cut = search(spans, k, low, high);
   }
+  if (!cut) {
+    auto [low, high] = bracket(spans, total, k);
+    while (!cut) cut = search(spans, k, low, high);
+  }
+  memo.record<T>(cut->key);
+  return *cut;
 }
 
 }  // namespace splitting

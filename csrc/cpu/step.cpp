@@ -19,14 +19,24 @@ constexpr int64_t kShortBlock = 256;   // elements that are fetched while the la
 constexpr int64_t kTile = 16384;       // elements that stay in the second-level cache
 constexpr int64_t kShortestRun = 256;
 
-// Notes each element's reach, if the rule has a metric and the prox in it is still to come.
+// The Metric of each element of a block.
+template <class T>
+struct Metrics {
+  alignas(64) T reach[kShortBlock];
+  alignas(64) T start[kShortBlock];
+};
+
+// Notes each element's metric, if the rule has a metric and the prox in it is still to come.
 template <class T, class Rule, class Prox>
-inline void rule_loop(const Operands<T> t, const Rule rule, const Prox prox, T* reaches) {
+inline void rule_loop(const Operands<T> t, const Rule rule, const Prox prox, Metrics<T>* metrics) {
   const auto update = [&](int64_t i) {
-    T reach = 1;
-    const T point = t.advance(i, rule, &reach);
-    t.param[i] = call_prox(prox, point, T(1), reach);
-    if constexpr (Rule::kHasMetric && !Prox::kInMetric) reaches[i] = reach;
+    Metric<T> metric;
+    const T point = t.advance(i, rule, &metric);
+    t.param[i] = call_prox(prox, point, T(1), metric);
+    if constexpr (Rule::kHasMetric && !Prox::kInMetric) {
+      metrics->reach[i] = metric.reach;
+      metrics->start[i] = metric.start;
+    }
   };
   // With three arrays or more, the processor's own prefetcher falls behind.
   constexpr int64_t kLine = 64 / sizeof(T);
@@ -42,21 +52,23 @@ inline void rule_loop(const Operands<T> t, const Rule rule, const Prox prox, T* 
 }
 
 template <class T, class Rule, class Prox>
-INLINED void sweep_rule(const Operands<T>& t, const Rule& rule, const Prox& prox, T* reaches) {
-  rule_loop(t, rule, prox, reaches);
+INLINED void sweep_rule(const Operands<T>& t, const Rule& rule, const Prox& prox, Metrics<T>* metrics) {
+  rule_loop(t, rule, prox, metrics);
 }
 
 // While the tensors fit in cache, arithmetic bounds the loop.
 template <class T, class Rule, class Prox>
-WIDE void sweep_rule_wide(const Operands<T>& t, const Rule& rule, const Prox& prox, T* reaches) {
-  rule_loop(t, rule, prox, reaches);
+WIDE void sweep_rule_wide(const Operands<T>& t, const Rule& rule, const Prox& prox, Metrics<T>* metrics) {
+  rule_loop(t, rule, prox, metrics);
 }
 
 template <class T, class Prox>
-INLINED void sweep_prox(T* z, const T* weights, const T* reach, const Prox prox, int64_t size) {
+INLINED void sweep_prox(T* z, const T* weights, const Metrics<T>* metrics, const Prox prox, int64_t size) {
   INDEPENDENT
   for (int64_t i = 0; i < size; ++i) {
-    z[i] = call_prox(prox, z[i], Prox::kWeighted ? weights[i] : T(1), Prox::kInMetric ? reach[i] : T(1));
+    Metric<T> metric;
+    if constexpr (Prox::kInMetric) metric = {metrics->reach[i], metrics->start[i]};
+    z[i] = call_prox(prox, z[i], Prox::kWeighted ? weights[i] : T(1), metric);
   }
 }
 
@@ -165,14 +177,14 @@ class Sweeper {
     Operands<T> part{z_ + begin, grad, nullptr, nullptr, {}, size};
     for (int s = 0; s < kMaxStates && t_.state[s]; ++s) part.state[s] = t_.state[s] + begin;
     const auto run = [&](auto rule, auto prox) {
-      kWidePays ? sweep_rule_wide(part, rule, prox, reach_) : VECTORIZED(sweep_rule(part, rule, prox, reach_));
+      kWidePays ? sweep_rule_wide(part, rule, prox, &metrics_) : VECTORIZED(sweep_rule(part, rule, prox, &metrics_));
     };
     if (is_metric_net() && !recipe_.affine) return run(Adam<T>(recipe_.rule_coefficients), MetricNet(elastic_net));
     Rules<T>::visit(recipe_.rule, recipe_.rule_coefficients, [&](auto rule) { run(rule, ElasticNet<T>(elastic_net)); });
   }
 
-  bool has_metric() const { return recipe_.rule == adam_; }
-  bool is_metric_net() const { return has_metric() && recipe_.prox == metric_net_; }
+  bool has_metric() const { return recipe_.rule == adam_ || recipe_.rule == amsgrad_; }
+  bool is_metric_net() const { return recipe_.rule == adam_ && recipe_.prox == metric_net_; }
 
   // Leaves the argument of the prox in z_.
   void before_prox(int64_t begin, int64_t end) const {
@@ -183,7 +195,7 @@ class Sweeper {
 
   template <class Prox>
   void apply(const Prox& prox, int64_t begin, int64_t end) const {
-    VECTORIZED(sweep_prox(z_ + begin, Prox::kWeighted ? t_.weights + begin : nullptr, reach_, prox, end - begin));
+    VECTORIZED(sweep_prox(z_ + begin, Prox::kWeighted ? t_.weights + begin : nullptr, &metrics_, prox, end - begin));
   }
 
   void store(int64_t begin, int64_t end) const {
@@ -193,7 +205,8 @@ class Sweeper {
   static inline const int elastic_net_ = Proxes<T>::find(ElasticNet<T>::kName);
   static inline const int metric_net_ = Proxes<T>::find("metric l1");
   static inline const int adam_ = Rules<T>::find(Adam<T>::kName);
-  alignas(64) mutable T reach_[kShortBlock];  // that of the block which the rule swept last
+  static inline const int amsgrad_ = Rules<T>::find(Adam<T, true>::kName);
+  mutable Metrics<T> metrics_;  // those of the block which the rule swept last
   const Operands<S>& t_;
   const Recipe<T>& recipe_;
   T* z_;

@@ -107,7 +107,8 @@ HOST_DEVICE void run_thread(const Launch<S>& launch, const Recipe<T>& recipe, in
   for (int64_t i = place.begin + thread * kLanes; i < place.end; i += kThreads * kLanes) {
     const Access access{i, place.end - i, launch.aligned[place.tensor] && place.end - i >= kLanes};
     Pack<S> param, grad;
-    Pack<T> compensation, weights{}, state[kMaxStates], point, reach{};
+    Pack<T> compensation, weights{}, state[kMaxStates], point;
+    Metric<T> metrics[kLanes];
     Operands<S> held{param.lanes, grad.lanes, compensation.lanes, weights.lanes, {}, kLanes};
     access.load(t.param, param);
     access.load(t.grad, grad);
@@ -119,13 +120,13 @@ HOST_DEVICE void run_thread(const Launch<S>& launch, const Recipe<T>& recipe, in
     }
 
     for (int lane = 0; lane < kLanes; ++lane) {
-      const T value = held.advance(lane, rule, reach.lanes + lane);
+      const T value = held.advance(lane, rule, metrics + lane);
       point.lanes[lane] = recipe.affine ? value * recipe.scale + recipe.offset : value;
     }
     Proxes<T>::visit(recipe.prox, recipe.prox_coefficients, [&](auto prox) {  // all threads branch alike
       if constexpr (Rule::kHasMetric || !decltype(prox)::kInMetric) {
         for (int lane = 0; lane < kLanes; ++lane) {
-          point.lanes[lane] = call_prox(prox, point.lanes[lane], weights.lanes[lane], reach.lanes[lane]);
+          point.lanes[lane] = call_prox(prox, point.lanes[lane], weights.lanes[lane], metrics[lane]);
         }
       }
     });
@@ -152,9 +153,9 @@ HOST_DEVICE void run_group_thread(const GroupSweeps<S>& sweeps, Groups groups, i
   for (int64_t m = thread; m < members; m += threads) sum += sweeps.square(index(m));
   const auto reach = sweeps.reach(total(sum), members);
   sum = 0;
-  for (int64_t m = thread; m < members; m += threads) sum += sweeps.move(index(m), reach);
+  for (int64_t m = thread; m < members; m += threads) sum += sweeps.measure(index(m), reach);
   const auto scale = sweeps.scale(total(sum), reach);
-  for (int64_t m = thread; m < members; m += threads) sweeps.shrink(index(m), scale);
+  for (int64_t m = thread; m < members; m += threads) sweeps.move(index(m), reach, scale);
 }
 
 }  // namespace splitting::cuda

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.kernels.test_agreement import laid_out, layouts, shapes, threads
-from torch_splitting import TopK
+from torch_splitting import Selection, TopK, _native
+from torch_splitting.prox._selection import dropped, select_
 
 DRAWS = {
     "normal": torch.randn,
@@ -61,3 +62,27 @@ def test_a_misleading_sample_is_harmless(outlier):
         x[0] = outlier
         for k in range(0, 300):
             torch.testing.assert_close(TopK(k).project(x), by_sorting([x], k)[0], rtol=0, atol=0)
+
+
+@pytest.mark.extension
+@pytest.mark.parametrize("draw", DRAWS)
+@pytest.mark.parametrize("power", [None, 2.0])
+def test_the_memory_of_the_last_cuts_never_changes_the_result(draw, power):
+    xs = [
+        scale * DRAWS[draw]((size,)) for size, scale in [(4000, 1), (900, 0.5), (3000, 0.8), (7, 0.1), (1, 0)]
+    ]
+    memory, floors = _native.selection_memory(len(xs)), [100, 150, 200, 7, 0]
+    for step in range(60):
+        # The tensors drift, so that each is short of its floor at times. Now and then they jump.
+        xs = [x * (1 + (0.5 if step % 9 == 0 else 0.002) * torch.randn(())) for x in xs]
+        if step == 40:
+            memory.random_(-(2**62), 2**62)
+        selection = Selection(700 + 5 * step, floors, power)
+        remembering, fresh = ([x.clone() for x in xs] for _ in range(2))
+        select_(remembering, selection, memory=memory)
+        select_(fresh, selection)
+        torch.testing.assert_close(remembering, fresh, rtol=0, atol=0, equal_nan=True)
+        if draw == "non-finite":  # the plain twin marks a floor by infinity, so there the two may differ
+            continue
+        marks = dropped([x.abs() for x in xs], selection, xs)
+        assert all(torch.equal(z == 0, mark | (x == 0)) for z, mark, x in zip(fresh, marks, xs, strict=True))

@@ -76,7 +76,10 @@ def test_follows_the_equations(name, fused):
         g, d = mean / (1 - 0.8**k), shared(square / (1 - 0.95**k)).sqrt() + 1e-3
         theta = torch.where(z == 0, 0.5, 1).double() if dense else 1
         v, last = (1 - lr * 0.1) * (v if dense else z) - theta * lr * (2 * g - last) / d, g
+        low, high = torch.minimum(z, v) - lr, torch.maximum(z, v) + lr
         z = plainly(v, lr / d)
+        if name in ("elastic net", "group lasso"):
+            z = z.clamp(low, high)
         optimizer.step(closure_for(optimizer, lambda: loss(w)))
         torch.testing.assert_close(w.detach(), z, rtol=0, atol=1e-11)
 

@@ -1,6 +1,7 @@
 """Grouping, a short ramped run and the report, on small configurations of the models that people train."""
 
 import warnings
+from contextlib import nullcontext
 
 import peft
 import pytest
@@ -155,7 +156,9 @@ def test_grouping_a_ramped_run_and_the_report(make):
 @pytest.mark.parametrize(("sparsity", "pattern"), [(0.95, "weights"), (0.5, "2:4")])
 def test_the_one_line_reaches_its_target_and_empties_no_layer(make, sparsity, pattern):
     model, left = make(), MODELS[make][0] + MODELS[make][1] * (pattern == "2:4")
-    train(make, model, ts.sparse_optimizer(model, sparsity, 5, pattern=pattern), 5)
+    with pytest.warns(UserWarning, match="are frozen") if make.__name__ == "lora" else nullcontext():
+        optimizer = ts.sparse_optimizer(model, sparsity, 5, pattern=pattern)
+    train(make, model, optimizer, 5)
     matrices = {name: x for name, x in model.named_parameters() if x.requires_grad and x.dim() > 1}
     weights = [
         x for name, x in matrices.items() if name not in left and not any(w in name for w in MODELS[make][0])

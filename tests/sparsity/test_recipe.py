@@ -1,5 +1,6 @@
 """sparse_optimizer: one line, and nothing else to step or save."""
 
+import itertools
 import warnings
 
 import pytest
@@ -67,7 +68,7 @@ def test_the_optimizers_checkpoint_alone_resumes_the_ramp(pattern):
     optimizer = ts.sparse_optimizer(model, 0.5, 20, pattern=pattern)
     train(model, optimizer, range(5))
     resumed.load_state_dict(model.state_dict())
-    fresh = ts.sparse_optimizer(resumed, 0.5, 999, pattern=pattern)
+    fresh = ts.sparse_optimizer(resumed, 0.5, 999, pattern=pattern, resume="checkpoint")
     fresh.load_state_dict(through_a_file(optimizer.state_dict()))
     train(model, optimizer, range(5, 20))
     train(resumed, fresh, range(5, 20))
@@ -132,6 +133,25 @@ def test_a_trained_model_gets_a_tenth_of_the_step_size():
     assert ts.sparse_optimizer(model, 0.5, 100).defaults["lr"] == pytest.approx(fresh.defaults["lr"] / 10)
 
 
+def test_weights_that_training_has_made_large_get_a_step_in_proportion():
+    layer = nn.Linear(100, 100)
+    sizes = []
+    for gain in (0.5, 1.5, 6.0, 99.0):
+        layer.weight.data = torch.outer(*torch.randn(2, 100).sign()) * gain / 10
+        sizes.append(ts.sparse_optimizer(layer, 0.0, 100).defaults["lr"])
+    assert sizes == pytest.approx([0.0015, 0.0015, 0.006, 0.015])
+
+
+@pytest.mark.parametrize("head", [[300], [900, 900, 10]])
+def test_a_fresh_head_does_not_hide_the_training(head):
+    body = nn.Sequential(nn.Linear(20, 100), nn.Tanh(), nn.Linear(100, 1))
+    train(body, torch.optim.Adam(body.parameters(), 0.03), range(100))
+    layers = [nn.Linear(*sizes) for sizes in itertools.pairwise([100, *head])]
+    fresh, trained = (nn.Sequential(first, *layers) for first in (nn.Linear(20, 100), body[0]))
+    sizes = [ts.sparse_optimizer(model, 0.5, 100).defaults["lr"] for model in (fresh, trained)]
+    assert sizes[1] == pytest.approx(sizes[0] / 10)
+
+
 @pytest.mark.parametrize(
     "init", [nn.init.orthogonal_, nn.init.normal_, nn.init.xavier_uniform_, nn.init.zeros_]
 )
@@ -152,7 +172,8 @@ def test_a_stored_run_goes_on_as_it_did():
     stored = torch.load(generate.PATH, weights_only=True)
     optimizer = ts.sparse_optimizer(model := network(), 0.1, 999)
     model.load_state_dict(stored["model"])
-    optimizer.load_state_dict(stored["optimizer"])
+    with pytest.warns(UserWarning, match="sparsity=0.8 in total_steps=20, and goes on with that"):
+        optimizer.load_state_dict(stored["optimizer"])
     train(model, optimizer, generate.AFTER)
     torch.testing.assert_close(model.state_dict(), stored["final"])
     assert sum(nonzeros(model)) == 42

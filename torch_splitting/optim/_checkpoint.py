@@ -21,9 +21,14 @@ FORMAT_VERSION = 1
 USER_CODE = "user code"
 # Options that the first checkpoints lack, with the value that those stand for. It is not written either,
 # since torch.distributed.checkpoint refuses a checkpoint that lacks a key of the optimizer's own state_dict.
-LATER_OPTIONS = {"maximize": False}
+LATER_OPTIONS = {"maximize": False, "amsgrad": False}
 
 Group = dict[str, Any]
+
+
+def later_options(options: Collection[str]) -> Group:
+    """Return the defaults that a checkpoint of an optimizer with these options may lack."""
+    return {name: value for name, value in LATER_OPTIONS.items() if name in options}
 
 
 def encode_group(group: Group) -> Group:
@@ -57,7 +62,7 @@ def decode_group(saved: Group, current: Group, options: Collection[str]) -> Grou
         writer = saved.get("algorithm", "an optimizer outside torch_splitting")
         raise ValueError(f"the checkpoint was written by {writer}, not by {current['algorithm']}")
     check_version(saved)
-    saved = LATER_OPTIONS | saved
+    saved = later_options(options) | saved
     if missing := [name for name in ("params", *options) if name not in saved]:
         raise ValueError(f"a group of the checkpoint lacks {', '.join(missing)}")
     if len(saved["params"]) != len(current["params"]):

@@ -70,7 +70,7 @@ class BaseOptimizer(Optimizer):
         super().__setstate__(state)
         self._told = {name for group in self.param_groups for name in group}
         for holder in (self.defaults, *self.param_groups):
-            holder |= _checkpoint.LATER_OPTIONS | holder
+            holder |= _checkpoint.later_options(self._option_checks) | holder
 
     @staticmethod
     def profile_hook_step(func: Any) -> Any:
@@ -96,7 +96,7 @@ class BaseOptimizer(Optimizer):
         for param in group["params"]:
             _check_param(param)
         if len(set(group["params"])) < len(group["params"]):
-            raise ValueError("params lists the same tensor twice")
+            raise ValueError("params lists the same tensor twice: list it once, as model.parameters() does")
         self._check_group(group)
         param_group.update(group)  # as in torch, the caller's dictionary is the live group
         self.param_groups.append(param_group)
@@ -162,7 +162,9 @@ class BaseOptimizer(Optimizer):
         total = 0.0
         for group in self.param_groups:
             if (operator := self._operator(self._options(group))) is not None:
-                total += _value(operator, taking_part(operator, group["params"], self.state.__contains__))
+                total += operator_value(
+                    operator, taking_part(operator, group["params"], self.state.__contains__)
+                )
         return total
 
     def hyperparameters(self, group: Group) -> dict[str, float]:
@@ -261,8 +263,14 @@ def _check_fit(operator: Prox, group: Group) -> None:
 
 
 def _check_param(param: Tensor) -> None:
-    if checks.floating("params", param).dtype.itemsize < 2:
-        raise TypeError(f"params must have at least 16 bits, got dtype {param.dtype}")
+    try:
+        if checks.floating("params", param).dtype.itemsize < 2:
+            raise TypeError(f"params must have at least 16 bits, got dtype {param.dtype}")
+    except TypeError as error:
+        if param.requires_grad:
+            raise
+        advice = "If it is frozen, pass [p for p in model.parameters() if p.requires_grad]"
+        raise TypeError(f"{error}. {advice}") from None
     if param.layout is not torch.strided:
         raise TypeError(f"params must be dense tensors, got layout {param.layout}")
     if is_lazy(param) or not param.numel():
@@ -271,7 +279,8 @@ def _check_param(param: Tensor) -> None:
         raise ValueError(f"params must not be expanded, got strides {param.stride()}: clone the tensor")
 
 
-def _value(operator: Prox, params: list[Tensor]) -> float:
+def operator_value(operator: Prox, params: list[Tensor]) -> float:
+    """Return h of a parameter group, whose tensors may be sharded."""
     if not any(map(shards.is_sharded, params)):
         return float(operator.value_group(params))
     if operator.separable:

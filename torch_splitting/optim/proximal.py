@@ -1,14 +1,13 @@
 """The base of optimizers whose step is an element-wise rule followed by a prox."""
 
 import math
-import warnings
 from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_splitting._core import checks, names, shards
+from torch_splitting._core import checks, shards
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.aids import AID_STATE
@@ -38,6 +37,16 @@ class ProximalOptimizer(BaseOptimizer):
     _watched_options: ClassVar[tuple[str, ...]] = ("lr", "momentum")
     _plans: Sequence[Plan] = ()  # one for each group; a copy of the optimizer makes its own
 
+    @torch.no_grad()
+    def __getstate__(self) -> dict[str, Any]:
+        for plan in self._plans:  # a copy will not know how the last step left the weights
+            plan.follow_reloads()
+        return super().__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._plans = ()  # what they remember of the weights is of another run
+
     def step(self, closure: Closure | None = None) -> Any:
         """Update the parameters that have a gradient, and return the closure's loss if there is one."""
         loss = self._evaluate(closure)
@@ -45,6 +54,7 @@ class ProximalOptimizer(BaseOptimizer):
             with torch.no_grad():
                 for job in traced:
                     job()
+            self._review()
         return loss
 
     def _update(self, options: Options) -> Update:
@@ -84,6 +94,8 @@ class ProximalOptimizer(BaseOptimizer):
                     self.state.update(plan.new_state)
                     plan.cancel()
                 return []
+            for plan in plans:
+                plan.prepare()
             before = {
                 plan: _snapshot(plan) for plan in plans if plan.runs_user_code or self._measures(plan.options)
             }
@@ -97,11 +109,20 @@ class ProximalOptimizer(BaseOptimizer):
         if self.watch:
             keys = dict.fromkeys(key for norms in measured.values() for key in norms if key[0] != "_")
             self.residuals = {k: math.hypot(*(norms.get(k, 0) for norms in measured.values())) for k in keys}
-        for group, plan in zip(self.param_groups, plans, strict=True):
-            while plan.notices:
-                message, tensors = plan.notices.pop()
-                warnings.warn(message.format(prox=plan.prox, names=names.of(tensors, group)), stacklevel=1)
+        if not traced:
+            self._review_eagerly()
         return traced
+
+    def _review_eagerly(self) -> None:
+        """Look at the weights once the step is over, and warn of any harm."""
+        for group, plan in zip(self.param_groups, self._plans, strict=True):
+            plan.review()
+            while plan.notices:
+                plan.notices.pop().warn(plan.prox, group)
+
+    @torch._disable_dynamo
+    def _review(self) -> None:
+        self._review_eagerly()
 
     def _plan(self, trace: bool) -> Sequence[Plan]:
         """Bring each group's plan up to date. Whatever is refused is refused here, before any write."""

@@ -22,13 +22,14 @@ from torch_splitting.optim._random.optimizer import (
 )
 from torch_splitting.optim._random.oracle import is_frozen
 from torch_splitting.optim._step import precision
+from torch_splitting.optim._step.damage import EmptyTensors
 from torch_splitting.optim._step.precision import COMPENSATION
 from torch_splitting.optim._step.prox_stage import apply_prox_, taking_part
 from torch_splitting.optim._step.tiles import slices
 from torch_splitting.optim.base import Check, Closure, Options
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS
 from torch_splitting.prox._builtin import is_builtin
-from torch_splitting.prox.base import ProxLike
+from torch_splitting.prox.base import Prox, ProxLike
 
 # A direction is drawn this many elements at a time: on the CPU, few enough to stay in cache.
 _CHUNK_CPU = 1 << 16
@@ -139,13 +140,28 @@ class RSGF(RandomizedOptimizer):
         if closure is None or self.stopped or not self._moves():
             loss, self.residuals = None if closure is None else _call(closure), {}
         else:
+            watched = self._watch_penalties(groups)
             loss = self._step_or_undo(closure, variables, groups)
             self._count_step()
+            for group, prox, empty_tensors in watched:
+                for notice in empty_tensors.after(prox):
+                    notice.warn(prox, group)
         for variable in variables:
             state = self.state[variable.param]  # even if empty: a distributed checkpoint wants every entry
             if variable.compensation is not None:
                 state[COMPENSATION] = variable.compensation
         return loss
+
+    def _watch_penalties(self, groups: list[Options]) -> list[tuple[Group, Prox, EmptyTensors]]:
+        """Look at each group that has an operator, so as to name the tensors that the step empties."""
+        watchers = vars(self).setdefault("_empty_tensors", {})  # a copy of the optimizer makes its own
+        watched = []
+        for index, (group, options) in enumerate(zip(self.param_groups, groups, strict=True)):
+            if options["prox"] is not None:
+                empty_tensors = watchers.setdefault(index, EmptyTensors())
+                empty_tensors.before(options["prox"], group["params"])
+                watched.append((group, options["prox"], empty_tensors))
+        return watched
 
     def _step_or_undo(self, closure: Closure, variables: list[_Variable], groups: list[Options]) -> Any:
         # A prox cannot be undone from a seed, so one that may raise costs a copy.

@@ -44,6 +44,11 @@ def of_inner(trait: str) -> Any:
     return property(lambda self: self.inner is None or getattr(self.inner, trait))
 
 
+def blockwise_as_inner() -> Any:
+    """Return the trait `blockwise` of an operator that passes the metric on to its `inner`."""
+    return property(lambda self: is_registered(self) and (self.inner is None or self.inner.blockwise))
+
+
 def guarded(method: Method) -> Method:
     """Check the arguments of `prox`, `value`, `project` or `lmo`, and compute in float32 at least."""
 
@@ -62,9 +67,12 @@ def guarded(method: Method) -> Method:
 
 def is_builtin(prox: Any) -> bool:
     """Whether an operator is the library's own throughout: no subclass, and no user code inside."""
-    if REGISTRY.get(type(prox).__name__) is not type(prox):
-        return False
-    return all(is_builtin(value) for value in vars(prox).values() if callable(value))
+    return is_registered(prox) and all(is_builtin(value) for value in vars(prox).values() if callable(value))
+
+
+def is_registered(prox: Any) -> bool:
+    """Whether an operator's class is the library's own. A subclass inherits traits that may not fit it."""
+    return REGISTRY.get(type(prox).__name__) is type(prox)
 
 
 def sheltered(prox: Prox, x: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
 """The base of operators whose prox is one of the kernels' formulas."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 from torch import Tensor
 
 from torch_splitting import _native
 from torch_splitting._native import Kernel
 from torch_splitting.prox import formulas
-from torch_splitting.prox._builtin import guarded
+from torch_splitting.prox._builtin import guarded, is_registered
 from torch_splitting.prox.base import Prox
 
 
@@ -32,10 +33,18 @@ def passes_self_check(kernel: Kernel, like: Tensor) -> bool:
 class Fusable(Prox):
     """An operator that says which formula it is at each step size, and so runs fused or plain."""
 
-    separable = True
+    separable = finite = True
+    blockwise = property(is_registered)
 
     @abstractmethod
     def kernel(self, step: float) -> Kernel: ...
+
+    @abstractmethod
+    def metric_kernel(self, step: float) -> Kernel: ...
+
+    def prox_in_metric(self, xs: Sequence[Tensor], steps: Sequence[Tensor]) -> list[Tensor]:
+        kernel = self.metric_kernel(1.0)
+        return [formulas.evaluate_in_metric(kernel, x, step) for x, step in zip(xs, steps, strict=True)]
 
     @guarded
     def prox(self, x: Tensor, step: float) -> Tensor:

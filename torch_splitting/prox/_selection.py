@@ -12,12 +12,17 @@ from torch_splitting._core import shards
 from torch_splitting.prox.base import Selection
 
 
-def select_(xs: Sequence[Tensor], selection: Selection, likes: Sequence[Tensor] | None = None) -> None:
+def select_(
+    xs: Sequence[Tensor],
+    selection: Selection,
+    likes: Sequence[Tensor] | None = None,
+    memory: Tensor | None = None,
+) -> None:
     """Apply a selection in place. `likes` are the tensors of which `xs` are this process's shards."""
     likes = xs if likes is None else likes
     sharded = any(map(shards.is_sharded, likes))
     if not sharded and all(x.dtype == xs[0].dtype and _native.accepts(x) for x in xs):
-        _native.keep_largest_(xs, *selection)
+        _native.keep_largest_(xs, *selection, memory)
         return
     dtype = functools.reduce(torch.promote_types, (x.dtype for x in xs), torch.float32)
     sizes = [x.to(dtype, copy=True).abs() for x in xs]

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -91,6 +91,19 @@ class Prox(ABC):
         return False
 
     @property
+    def finite(self) -> bool:
+        """Whether h is known to be a penalty alone, with no constraint in it."""
+        return False
+
+    @property
+    def blockwise(self) -> bool:
+        """Whether h is a sum over elements or groups of them, and its prox can take a step for each.
+
+        `AdamSDR` then calls `block_means` and `prox_in_metric`. Any other operator gets one step a tensor.
+        """
+        return self.axis_aligned
+
+    @property
     def proportional(self) -> bool:
         """Whether h asks for a share of whichever tensors it gets. Those that never train then stay out."""
         return False
@@ -101,6 +114,14 @@ class Prox(ABC):
         An optimizer then selects them itself, in place and across processes, and does not call `prox`.
         """
         return None
+
+    def block_means(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        """Average a parameter group over each block of a `blockwise` operator: by default, each element."""
+        return list(xs)
+
+    def prox_in_metric(self, xs: Sequence[Tensor], steps: Sequence[Tensor]) -> list[Tensor]:
+        """Return the prox with a step for each block. By default, `prox` gets a tensor as its step."""
+        return [self.prox(x, cast(float, step)) for x, step in zip(xs, steps, strict=True)]
 
     def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
         """Return the prox of a parameter group. A joint operator overrides this."""
@@ -122,6 +143,10 @@ class Prox(ABC):
 
     def kernel(self, step: float) -> Kernel | None:
         """Describe the prox to the fused kernels, if they have its formula."""
+        return None
+
+    def metric_kernel(self, step: float) -> Kernel | None:
+        """Do as `kernel`, for a step that the metric of `AdamSDR` scales element by element."""
         return None
 
 

@@ -13,6 +13,7 @@ from torch_splitting._native import Kernel
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox._fusable import run
 from torch_splitting.prox.base import Set
+from torch_splitting.prox.formulas import InMetric
 
 Bound = float | Tensor
 
@@ -42,6 +43,10 @@ class _Interval(Set):
     def kernel(self, step: float) -> Kernel | None:
         low, high = self._bounds
         return None if isinstance(low, Tensor) or isinstance(high, Tensor) else Kernel("clamp", (low, high))
+
+    def metric_kernel(self, step: float) -> Kernel | None:
+        kernel = self.kernel(step)
+        return None if kernel is None else InMetric(step).around("clamp", *kernel.coefficients)
 
     @guarded
     def project(self, x: Tensor) -> Tensor:

@@ -13,9 +13,18 @@ from torch_splitting._core import checks
 from torch_splitting._core.devices import moved
 from torch_splitting._core.numerics import precise
 from torch_splitting._native import Kernel
-from torch_splitting.prox._builtin import assign, builtin, guarded, of_inner, trusted_kernel
+from torch_splitting.prox._builtin import (
+    assign,
+    blockwise_as_inner,
+    builtin,
+    guarded,
+    of_inner,
+    trusted_kernel,
+)
 from torch_splitting.prox._fusable import run
+from torch_splitting.prox._metric import coarsened, prox_in_metric
 from torch_splitting.prox.base import Prox, Set, as_prox
+from torch_splitting.prox.formulas import InMetric
 
 
 class _Combinator(Prox):
@@ -25,12 +34,16 @@ class _Combinator(Prox):
     convex, separable, joint = map(of_inner, ("convex", "separable", "joint"))
     elementwise, proportional = map(of_inner, ("elementwise", "proportional"))
     slice_dim, indicator, axis_aligned = map(of_inner, ("slice_dim", "indicator", "axis_aligned"))
+    finite, blockwise = of_inner("finite"), blockwise_as_inner()
 
     @abstractmethod
     def _prox(self, xs: list[Tensor], step: float) -> list[Tensor]: ...
 
     @abstractmethod
     def _value(self, xs: Sequence[Tensor]) -> Tensor: ...
+
+    def block_means(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        return coarsened(self.inner, xs)
 
     def check(self, x: Tensor) -> None:
         self.inner.check(x)
@@ -79,6 +92,14 @@ class Scaled(_Combinator):
     def kernel(self, step: float) -> Kernel | None:
         return self.inner.kernel(step * self.factor)
 
+    def metric_kernel(self, step: float) -> Kernel | None:
+        return self.inner.metric_kernel(step * self.factor)
+
+    def prox_in_metric(self, xs: Sequence[Tensor], steps: Sequence[Tensor]) -> list[Tensor]:
+        if self.factor == 0:
+            return self.inner.prox_group(xs, 0.0)
+        return prox_in_metric(self.inner, xs, [step * self.factor for step in steps])
+
     def _prox(self, xs: list[Tensor], step: float) -> list[Tensor]:
         return self.inner.prox_group(xs, step * self.factor)
 
@@ -110,6 +131,19 @@ class PlusL2(_Combinator):
             return None
         scale, offset, shift = kernel.affine
         return kernel._replace(affine=(scale * shrink, offset, shift))
+
+    def metric_kernel(self, step: float) -> Kernel | None:
+        kernel = self.inner.metric_kernel(step)
+        if kernel is None:
+            return None
+        # With w = x − center, (l2/2)·x² is (l2/2)·w² + l2·center·w, up to a constant.
+        terms, added = InMetric.of(kernel), step * self.l2
+        terms = terms._replace(ridge=terms.ridge + added, tilt=terms.tilt + added * terms.center)
+        return terms.put_into(kernel)
+
+    def prox_in_metric(self, xs: Sequence[Tensor], steps: Sequence[Tensor]) -> list[Tensor]:
+        shrunk = [x / (1 + self.l2 * step) for x, step in zip(xs, steps, strict=True)]
+        return prox_in_metric(self.inner, shrunk, [step / (1 + self.l2 * step) for step in steps])
 
     def _prox(self, xs: list[Tensor], step: float) -> list[Tensor]:
         shrink = 1 / (1 + step * self.l2)
@@ -163,6 +197,17 @@ class Shifted(_Combinator):
             return None
         scale, offset, shift = kernel.affine
         return kernel._replace(affine=(scale, offset - scale * self.center, shift + self.center))
+
+    def metric_kernel(self, step: float) -> Kernel | None:
+        kernel = self.inner.metric_kernel(step)
+        if kernel is None or isinstance(self.center, Tensor):
+            return None
+        terms = InMetric.of(kernel)
+        return terms._replace(center=terms.center + self.center).put_into(kernel)
+
+    def prox_in_metric(self, xs: Sequence[Tensor], steps: Sequence[Tensor]) -> list[Tensor]:
+        zs = prox_in_metric(self.inner, [x - self._center_like(x) for x in xs], steps)
+        return [z + self._center_like(z) for z in zs]
 
     def _center_like(self, x: Tensor) -> Tensor:
         return moved(self.center, x.device, x.dtype)
@@ -251,6 +296,16 @@ class Tied(_Combinator):
         """Undo `joined`, for tensors like these."""
         parts = joined.split([_width(x) for x in xs], dim=1)
         return [part.reshape(x.shape) for x, part in zip(xs, parts, strict=True)]
+
+    def block_means(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        (joined,) = self.joined(xs)
+        (means,) = coarsened(self.inner, [joined])
+        return self.parted(means.expand_as(joined), xs)
+
+    def prox_in_metric(self, xs: Sequence[Tensor], steps: Sequence[Tensor]) -> list[Tensor]:
+        joined_steps = self.joined(step.expand_as(x) for x, step in zip(xs, steps, strict=True))
+        (result,) = prox_in_metric(self.inner, self.joined(xs), joined_steps)
+        return self.parted(result, xs)
 
     def _prox(self, xs: list[Tensor], step: float) -> list[Tensor]:
         return self.parted(self.inner.prox(self.joined(xs)[0], step), xs) if xs else []

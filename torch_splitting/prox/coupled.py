@@ -10,6 +10,7 @@ from torch_splitting._core import checks
 from torch_splitting._core.devices import moved
 from torch_splitting._core.numerics import precise, unit, widen
 from torch_splitting.prox._builtin import assign, builtin
+from torch_splitting.prox._metric import prox_in_metric
 from torch_splitting.prox.base import Prox, as_prox
 from torch_splitting.prox.combinators import PlusL2, Scaled, _Combinator
 from torch_splitting.prox.norms import GroupLasso
@@ -116,6 +117,15 @@ class Coupled(_Combinator):
         return [
             (x * ratio).add_(0.0) for x, ratio in zip(xs, self.spread(ratios, xs, 1), strict=True)
         ]  # no −0
+
+    def block_means(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        means = self.spread(self.means(xs), xs, -1)  # a slice that is in no unit keeps its own values
+        return [torch.where(mean < 0, x, mean) for x, mean in zip(xs, means, strict=True)]
+
+    def prox_in_metric(self, xs: Sequence[Tensor], steps: Sequence[Tensor]) -> list[Tensor]:
+        norms = self.joined(xs)
+        by_unit = self.means([step.expand_as(x) for x, step in zip(xs, steps, strict=True)])
+        return self.rescaled(xs, norms, prox_in_metric(self.inner, norms, by_unit))
 
     def _by_unit(self, parts: Sequence[Tensor]) -> Tensor:
         total = parts[0].new_zeros(sum(self.sizes) + 1)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting.prox._builtin import assign, builtin, of_inner
+from torch_splitting.prox._builtin import assign, blockwise_as_inner, builtin, of_inner
+from torch_splitting.prox._metric import coarsened, prox_in_metric
 from torch_splitting.prox.base import Prox, as_prox
 
 
@@ -32,7 +33,8 @@ class NonzeroSlices(Prox):
     inner: Prox
     dims: Sequence[Sequence[int]]
     joint = True
-    indicator, axis_aligned = map(of_inner, ("indicator", "axis_aligned"))
+    indicator, axis_aligned, finite = map(of_inner, ("indicator", "axis_aligned", "finite"))
+    blockwise = blockwise_as_inner()
 
     def __post_init__(self) -> None:
         if not (isinstance(self.dims, Sequence) and all(isinstance(each, Sequence) for each in self.dims)):
@@ -63,6 +65,12 @@ class NonzeroSlices(Prox):
         marks = list(map(_largest_of_each_slice, xs, self.dims))
         zs = self.inner.prox_group([x.masked_fill(m, math.inf) for x, m in zip(xs, marks, strict=True)], step)
         return list(map(torch.where, marks, xs, zs))
+
+    def block_means(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        return coarsened(self.inner, xs)
+
+    def prox_in_metric(self, xs: Sequence[Tensor], steps: Sequence[Tensor]) -> list[Tensor]:
+        return self.refilled(xs, prox_in_metric(self.inner, xs, steps))
 
     def refilled(self, xs: Sequence[Tensor], zs: Sequence[Tensor]) -> list[Tensor]:
         """Return `zs`, with the largest element of `xs` put back in each slice that is empty."""

@@ -3,8 +3,9 @@
 Each works with tensors as its coefficients too, as `torch.compile` passes them.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -23,9 +24,44 @@ def evaluate(kernel: Kernel, x: Tensor) -> Tensor:
     return formula(x * scale + offset, *kernel.coefficients, *operands) + shift
 
 
+class InMetric(NamedTuple):
+    """The first coefficients of a formula of csrc/metric.h, each with the step size as a factor.
+
+    With w = x − center, the function is strength·base(w) + (ridge/2)·w² + tilt·w. It moves a weight by at
+    most `limit`, as `held_near` says.
+    """
+
+    strength: float
+    ridge: float = 0.0
+    tilt: float = 0.0
+    center: float = 0.0
+    limit: float = math.inf
+
+    @classmethod
+    def of(cls, kernel: Kernel) -> Self:
+        """Return those of a kernel."""
+        return cls(*kernel.coefficients[: len(cls._fields)])
+
+    def put_into(self, kernel: Kernel) -> Kernel:
+        """Return a kernel with these in place of its own."""
+        return kernel._replace(coefficients=(*self, *kernel.coefficients[len(self) :]))
+
+    def around(self, base: str, *shape: float) -> Kernel:
+        """Return the kernel of a base function, given the coefficients that shape it."""
+        return Kernel(f"metric {base}", (*self, *shape))
+
+
+def held_near(z: Tensor, start: Tensor, point: Tensor, limit: float) -> Tensor:
+    """Clamp a prox to within `limit` of the way from a weight's `start` to the `point` of its gradient step.
+
+    The start lies strictly inside that interval, so the clamp neither adds nor removes a fixed point.
+    """
+    return z.clamp(torch.minimum(start, point) - limit, torch.maximum(start, point) + limit)
+
+
 def evaluate_in_metric(kernel: Kernel, x: Tensor, reach: Tensor) -> Tensor:
-    """Apply a kernel of csrc/metric.h, whose step for each element is in proportion to its reach."""
-    strength, ridge, tilt, center, *shape = kernel.coefficients
+    """Apply a kernel of csrc/metric.h with no limit. Each element's step is in proportion to its reach."""
+    strength, ridge, tilt, center, _, *shape = kernel.coefficients
     operands = _operands(kernel)
     formula, step = _AT_STEP[kernel.name.removeprefix("metric ")], reach * strength
     if not (is_number(center, 0) and is_number(tilt, 0)):
@@ -37,11 +73,24 @@ def evaluate_in_metric(kernel: Kernel, x: Tensor, reach: Tensor) -> Tensor:
     return z if is_number(center, 0) else z + center
 
 
-def evaluate_(kernel: Kernel, x: Tensor, reach: Tensor | None = None) -> None:
+def evaluate_limited(kernel: Kernel, x: Tensor, reach: Tensor, start: Tensor) -> Tensor:
+    """Apply a kernel of csrc/metric.h within its limit, to weights that began the step at `start`."""
+    _, _, _, center, limit, *shape = kernel.coefficients
+    z = held_near(evaluate_in_metric(kernel, x, reach), start, x, limit)
+    if kernel.name == "metric clamp":  # a constraint holds whatever the limit
+        low, high = shape
+        return z.clamp(low + center, high + center)
+    return z
+
+
+def is_in_metric(kernel: Kernel) -> bool:
+    """Whether a kernel is one of csrc/metric.h."""
+    return kernel.name.startswith("metric ")
+
+
+def evaluate_(kernel: Kernel, x: Tensor) -> None:
     """Apply a kernel in place. The elastic net, by far the most used, then needs no copy."""
-    if reach is not None and kernel.name.startswith("metric "):
-        x.copy_(evaluate_in_metric(kernel, x, reach))
-    elif kernel.name == "elastic_net" and _changes_no_variable(kernel):
+    if kernel.name == "elastic_net" and _changes_no_variable(kernel):
         threshold, shrink = kernel.coefficients
         x.sub_(x.clamp(-threshold, threshold)).mul_(shrink)
     elif (z := evaluate(kernel, x)) is not x:

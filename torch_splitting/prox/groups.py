@@ -11,13 +11,24 @@ from torch import Tensor
 from torch_splitting._core import checks
 from torch_splitting._core.devices import moved
 from torch_splitting._core.numerics import widen
-from torch_splitting.prox._builtin import assign, builtin, guarded
+from torch_splitting.prox._builtin import assign, builtin, guarded, is_registered
 from torch_splitting.prox.base import Prox
 from torch_splitting.prox.norms import L1, GroupLasso
 
 
+class _GroupNorm(Prox):
+    """A sum of norms of groups, with no kernel of its own."""
+
+    convex = finite = True
+    blockwise = property(is_registered)
+
+    def prox_in_metric(self, xs: Sequence[Tensor], steps: Sequence[Tensor]) -> list[Tensor]:
+        # For a norm, a step is a change of scale: prox(x, t) = t·prox(x/t, 1).
+        return [self.prox(x / step, 1.0) * step for x, step in zip(xs, steps, strict=True)]
+
+
 @builtin
-class SparseGroupLasso(Prox):
+class SparseGroupLasso(_GroupNorm):
     """h(x) = l1·‖x‖₁ + weight · Σ_i ‖slice i along dim‖₂: few slices, and few nonzeros in each.
 
     Examples:
@@ -29,7 +40,6 @@ class SparseGroupLasso(Prox):
     l1: float
     weight: float
     dim: int = 0
-    convex = True
 
     def __post_init__(self) -> None:
         elements, slices = self._terms
@@ -41,6 +51,9 @@ class SparseGroupLasso(Prox):
 
     def check(self, x: Tensor) -> None:
         checks.has_dim(self, self.dim, x)
+
+    def block_means(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        return self._terms[1].block_means(xs)
 
     @guarded
     def prox(self, x: Tensor, step: float) -> Tensor:
@@ -61,7 +74,7 @@ def _items(name: str, value: Any) -> list[Any]:
 
 
 @builtin
-class IndexedGroupLasso(Prox):
+class IndexedGroupLasso(_GroupNorm):
     """h(x) = Σ_g weight_g · ‖x[groups[g]]‖₂. What no group names is left alone.
 
     Attributes:
@@ -77,7 +90,6 @@ class IndexedGroupLasso(Prox):
     weight: float | Sequence[float]
     groups: Sequence[Sequence[int]]
     dim: int | None = None
-    convex = True
 
     def __post_init__(self) -> None:
         groups = tuple(
@@ -130,6 +142,9 @@ class IndexedGroupLasso(Prox):
 
     def _indices_and_labels(self, like: Tensor) -> list[Tensor]:
         return [moved(tensor, like.device) for tensor in self._members[:2]]
+
+    def block_means(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        return [self.group_means(x) for x in xs]
 
     def group_means(self, x: Tensor) -> Tensor:
         """Return `x` with the elements of each group replaced by their mean."""

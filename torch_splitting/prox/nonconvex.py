@@ -15,6 +15,7 @@ from torch_splitting._core import checks
 from torch_splitting._native import Kernel
 from torch_splitting.prox._builtin import assign, builtin, guarded
 from torch_splitting.prox._fusable import Fusable
+from torch_splitting.prox.formulas import InMetric
 
 
 def _jump(at: float, shift: float | None = None) -> Kernel:
@@ -38,6 +39,9 @@ class L0(Fusable):
 
     def kernel(self, step: float) -> Kernel:
         return _jump(math.sqrt(2 * step * self.weight))
+
+    def metric_kernel(self, step: float) -> Kernel:
+        return InMetric(step * self.weight).around("l0")
 
     @guarded
     def value(self, x: Tensor) -> Tensor:
@@ -65,6 +69,9 @@ class MCP(Fusable):
         if step >= a:
             return _jump(w * math.sqrt(step * a))
         return Kernel("piecewise", (step * w, step * w, step * w, a / (a - step), a * w))
+
+    def metric_kernel(self, step: float) -> Kernel:
+        return InMetric(step).around("mcp", self.weight, self.concavity)
 
     @guarded
     def value(self, x: Tensor) -> Tensor:
@@ -101,6 +108,9 @@ class SCAD(Fusable):
         root, slope = step * a * w / (a - 1), (a - 1) / (a - 1 - step)
         return Kernel("piecewise", (step * w, (1 + step) * w, root, slope, a * w))
 
+    def metric_kernel(self, step: float) -> Kernel:
+        return InMetric(step).around("scad", self.weight, self.concavity)
+
     @guarded
     def value(self, x: Tensor) -> Tensor:
         size = x.abs().clamp(max=self.concavity * self.weight)
@@ -127,6 +137,9 @@ class LogSum(Fusable):
     def kernel(self, step: float) -> Kernel:
         strength = step * self.weight
         return Kernel("log_sum", (_log_sum_threshold(strength, self.epsilon), strength, self.epsilon))
+
+    def metric_kernel(self, step: float) -> Kernel:
+        return InMetric(step * self.weight).around("log_sum", self.epsilon)
 
     @guarded
     def value(self, x: Tensor) -> Tensor:
@@ -166,6 +179,9 @@ class LHalf(Fusable):
     def kernel(self, step: float) -> Kernel:
         strength = step * self.weight
         return Kernel("l_half", (1.5 * strength ** (2 / 3), strength))
+
+    def metric_kernel(self, step: float) -> Kernel:
+        return InMetric(step * self.weight).around("l_half")
 
     @guarded
     def value(self, x: Tensor) -> Tensor:

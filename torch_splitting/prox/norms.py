@@ -1,5 +1,7 @@
 """Convex penalties: ℓ₁, squared ℓ₂, their sum, weighted ℓ₁ and the group lasso."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,7 @@ from torch_splitting._core.devices import moved
 from torch_splitting._native import Kernel
 from torch_splitting.prox._builtin import assign, builtin, guarded, is_builtin
 from torch_splitting.prox._fusable import Fusable
-from torch_splitting.prox.formulas import slice_norms
+from torch_splitting.prox.formulas import InMetric, slice_means, slice_norms
 
 
 def soft_threshold(x: Tensor, threshold: float | Tensor) -> Tensor:
@@ -52,6 +54,9 @@ class L1(_Convex):
     def kernel(self, step: float) -> Kernel:
         return Kernel("elastic_net", (step * self.l1, 1.0))
 
+    def metric_kernel(self, step: float) -> Kernel:
+        return InMetric(step * self.l1).around("l1")
+
     @guarded
     def value(self, x: Tensor) -> Tensor:
         return self.l1 * x.abs().sum()
@@ -73,6 +78,9 @@ class L2(_Convex):
 
     def kernel(self, step: float) -> Kernel:
         return Kernel("elastic_net", (0.0, 1 / (1 + step * self.l2)))
+
+    def metric_kernel(self, step: float) -> Kernel:
+        return InMetric(0.0, ridge=step * self.l2).around("l1")
 
     @guarded
     def value(self, x: Tensor) -> Tensor:
@@ -96,6 +104,9 @@ class L1L2(_Convex):
 
     def kernel(self, step: float) -> Kernel:
         return Kernel("elastic_net", (step * self.l1, 1 / (1 + step * self.l2)))
+
+    def metric_kernel(self, step: float) -> Kernel:
+        return InMetric(step * self.l1, ridge=step * self.l2).around("l1")
 
     @guarded
     def value(self, x: Tensor) -> Tensor:
@@ -125,6 +136,9 @@ class WeightedL1(_Convex):
 
     def kernel(self, step: float) -> Kernel:
         return Kernel("weighted_l1", (step,), weights=self.weights)
+
+    def metric_kernel(self, step: float) -> Kernel:
+        return InMetric(step).around("weighted_l1")._replace(weights=self.weights)
 
     @guarded
     def value(self, x: Tensor) -> Tensor:
@@ -157,6 +171,12 @@ class GroupLasso(_Convex):
 
     def kernel(self, step: float) -> Kernel:
         return Kernel("group_lasso", (step * self.weight,), dim=self.dim)
+
+    def metric_kernel(self, step: float) -> Kernel:
+        return InMetric(step * self.weight).around("group_lasso")._replace(dim=self.dim)
+
+    def block_means(self, xs: Sequence[Tensor]) -> list[Tensor]:
+        return [slice_means(x, self.dim) for x in xs]
 
     @guarded
     def value(self, x: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class Nuclear(_Spectral):
 
     weight: float
     flatten: bool = False
-    convex = True
+    convex = finite = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting.prox._builtin import assign, builtin, of_inner
+from torch_splitting.prox._builtin import assign, blockwise_as_inner, builtin, of_inner
+from torch_splitting.prox._metric import prox_in_metric
 from torch_splitting.prox.base import Prox
 
 
@@ -29,6 +30,7 @@ class FixedSupport(Prox):
     inner: Prox | None = None
     joint = elementwise = True
     convex, indicator, axis_aligned = map(of_inner, ("convex", "indicator", "axis_aligned"))
+    blockwise = blockwise_as_inner()
 
     def __post_init__(self) -> None:
         masks: Sequence[Any] = self.masks if isinstance(self.masks, list | tuple) else [self.masks]
@@ -54,6 +56,9 @@ class FixedSupport(Prox):
         self.check_group([checks.floating("x", x) for x in xs])
         step = checks.nonnegative("step", step)
         return self.masked(xs if self.inner is None else self.inner.prox_group(xs, step))
+
+    def prox_in_metric(self, xs: Sequence[Tensor], steps: Sequence[Tensor]) -> list[Tensor]:
+        return self.masked(xs if self.inner is None else prox_in_metric(self.inner, xs, steps))
 
     def masked(self, xs: Sequence[Tensor]) -> list[Tensor]:
         """Return the tensors with zeros wherever the masks ask for them."""

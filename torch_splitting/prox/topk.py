@@ -16,6 +16,10 @@ from torch_splitting.prox._builtin import assign, builtin, guarded, is_builtin
 from torch_splitting.prox._selection import select_
 from torch_splitting.prox.base import Selection, Set
 
+# The share of the overall density that each layer keeps, where a tool chooses the floor. A layer that is
+# emptied cuts the network in two.
+USUAL_FLOOR = 0.1
+
 
 class Smoothable(Set):
     """A set of sparse tensors whose prox, given a `power`, also shrinks what lies just above the cut."""

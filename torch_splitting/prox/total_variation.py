@@ -27,7 +27,7 @@ class TV1D(Prox):
     """
 
     weight: float
-    convex = True
+    convex = finite = True
 
     def __post_init__(self) -> None:
         assign(self, weight=checks.nonnegative("weight", self.weight))
@@ -78,7 +78,7 @@ class TV2D(Prox):
     _: KW_ONLY
     tol: InitVar[float | None] = None
     max_iter: InitVar[int | None] = None
-    convex = True
+    convex = finite = True
 
     def __post_init__(self, tol: float | None, max_iter: int | None) -> None:
         def given(name: str, value: float | None, older: str) -> tuple[str, float]:

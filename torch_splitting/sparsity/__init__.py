@@ -7,6 +7,7 @@ from torch_splitting.sparsity.grouping import param_groups
 from torch_splitting.sparsity.recipe import sparse_optimizer
 from torch_splitting.sparsity.report import LayerReport, SparsityReport, sparsity_report
 from torch_splitting.sparsity.schedulers import MomentumScheduler, SparsityScheduler, WeightDecayScheduler
+from torch_splitting.sparsity.target import target_reached
 
 __all__ = [
     "LayerReport",
@@ -20,4 +21,5 @@ __all__ = [
     "restore_zeros",
     "sparse_optimizer",
     "sparsity_report",
+    "target_reached",
 ]

@@ -11,21 +11,31 @@ from torch_splitting._core import shards
 from torch_splitting._core.numerics import precise
 from torch_splitting.sparsity._layers import Weight
 
-STEP_SCALE, LONGEST_STEP, FINE_TUNING = 1.5, 0.03, 0.1
-DECAY_OVER_THE_RUN, STRONGEST_DECAY = 4.0, 0.1
-FLOOR = 0.1  # of the overall density
-BALANCE = 0.8
+# These five were chosen on validation data, with the tasks of benchmarks/training/target_sparsity.py.
+STEP_SCALE = 1.5  # the step size times the fan-in, in a dense model
+LONGEST_STEP = 0.03
+DECAY_OVER_THE_RUN = 4.0  # weight_decay · lr · total_steps
+STRONGEST_DECAY = 0.1
+BALANCE = 0.8  # in a model that is all convolutions
+
+FINE_TUNING = 0.1  # of the step size for a fresh model, which would wipe out what a trained one has learned
+USUAL_GAIN = 1.5  # σ·√fan-in; He's initialisation has √2, and most trained models stay below this
 LEARNED = 1.2  # the `_structure` beyond which a layer is no longer random
-LAYERS_PROBED = 7
+TRAINED_SHARE = 0.25  # of the layers; under LoRA, two of every three are fresh
+LAYERS_PROBED = 16  # and no more, since each costs 25 passes over its weight
 
 
 def step_size(weights: Sequence[Weight], sparsity: float) -> float:
     """Return a peak step size. Adam moves every weight by about that, so wide layers need a shorter one."""
     sizes = [weight.tensor.numel() for weight in weights]
-    outputs = [weight.tensor.shape[int(weight.input_dim == 0)] for weight in weights]
-    fan_in = sum(size * size / count for size, count in zip(sizes, outputs, strict=True)) / sum(sizes)
+    fan_in = statistics.fmean(map(_fan_in, weights), sizes)
     from_scratch = min(STEP_SCALE / (fan_in * math.sqrt(1 - sparsity)), LONGEST_STEP)
-    return from_scratch * (FINE_TUNING if is_trained(weights) else 1)
+    learned = _learned_layers(weights)
+    if not learned:
+        return from_scratch
+    # Training can leave weights far larger than they began, and the step has to be in proportion.
+    growth = statistics.median(map(_gain, learned)) / USUAL_GAIN
+    return from_scratch * min(FINE_TUNING * max(growth, 1), 1)
 
 
 def weight_decay(lr: float, total_steps: int) -> float:
@@ -48,12 +58,32 @@ def balance(weights: Sequence[Weight], sparsity: float) -> float | None:
     return None if zeros > total * sparsity / 2 else round(BALANCE * in_filters / total, 2)
 
 
-def is_trained(weights: Sequence[Weight]) -> bool:
-    """Whether most of the largest layers have a structure that a random initialisation lacks."""
-    tensors = sorted((weight.tensor for weight in weights), key=lambda x: -x.numel())
-    large = [x for x in tensors if 4 * x.numel() >= tensors[0].numel()]
-    probed = large[:: math.ceil(len(large) / LAYERS_PROBED)]
-    return statistics.median(map(_structure, probed)) > LEARNED
+def _learned_layers(weights: Sequence[Weight]) -> list[Weight]:
+    """Return some layers with a structure that a random initialisation lacks, or none if those are rare.
+
+    Each layer counts once, whatever its size, since a fresh head may be larger than all the rest.
+    """
+    telling = [weight for weight in weights if _can_show_structure(weight.tensor)]
+    probed = telling[:: max(math.ceil(len(telling) / LAYERS_PROBED), 1)]
+    learned = [weight for weight in probed if _structure(weight.tensor) > LEARNED]
+    return learned if len(learned) >= TRAINED_SHARE * len(probed) else []
+
+
+def _fan_in(weight: Weight) -> float:
+    outputs = weight.tensor.shape[1 if weight.input_dim == 0 else 0]
+    return weight.tensor.numel() / outputs
+
+
+def _gain(weight: Weight) -> float:
+    """Return the factor by which a layer scales inputs that are independent."""
+    mean_square = precise(shards.whole(weight.tensor)).square().mean()
+    return math.sqrt(float(mean_square) * _fan_in(weight))
+
+
+def _can_show_structure(weight: Tensor) -> bool:
+    """Whether a matrix of this shape can lie well above `LEARNED`. Rank 1 gives the most."""
+    rows, columns = len(weight), weight.numel() // len(weight)
+    return math.sqrt(rows * columns) / (math.sqrt(rows) + math.sqrt(columns)) > 1.5 * LEARNED
 
 
 @torch.no_grad()

@@ -1,21 +1,19 @@
 """One line that trains a network to a target sparsity."""
 
 import re
-from collections.abc import Collection
-from typing import Any, ClassVar
+import warnings
+from typing import Any, Literal
 
-from torch import nn
+from torch import Tensor, nn
 
-from torch_splitting._core import checks, shards
-from torch_splitting.optim import AdamSDR
-from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim.base import Check, Options
+from torch_splitting._core import checks, names
 from torch_splitting.prox import GroupTopK, NMSparsity, Prox, TopK
-from torch_splitting.prox._ramp import limit_of, present_sparsity, ramped, top_k_of
-from torch_splitting.prox.topk import Limit
-from torch_splitting.sparsity import _defaults, _layers
-from torch_splitting.sparsity.channels import channel_groups
-from torch_splitting.sparsity.grouping import Exclusions, param_groups
+from torch_splitting.prox.topk import USUAL_FLOOR
+from torch_splitting.sparsity import _course, _defaults, _layers, _resuming
+from torch_splitting.sparsity._layout import Grouping
+from torch_splitting.sparsity._ramped import RampedAdamSDR as RampedAdamSDR  # pickles name it here
+from torch_splitting.sparsity._selection import Exclusions, excluded
+from torch_splitting.sparsity._thawing import Thawing
 
 
 def sparse_optimizer(
@@ -32,30 +30,36 @@ def sparse_optimizer(
     power: float | None = 2.0,
     ramp: float = 0.6,
     schedule: bool = True,
+    resume: Literal["checkpoint", "arguments"] | None = None,
     **options: Any,
-) -> AdamSDR:
+) -> RampedAdamSDR:
     """Return an optimizer that trains a model to a share of exact zeros, with nothing else to step or save.
 
     It is `AdamSDR` on a dense copy of the weights, under a smooth top-k over all the layers. It counts its
     own steps: it ramps the sparsity in from what the model has now, warms its step size up, and lowers it in
-    a line to 0. If a scheduler or your own code sets the step size, it leaves the lowering to that. Each
-    layer keeps at least a tenth of the overall density, so none is emptied.
+    a line to 0. Each layer keeps at least a tenth of the overall density, so none is emptied. The target is
+    reached after `optimizer.target_step` steps, and you are told if the run ends with less.
+
+    `group["lr"]` is the size of the next step. Lowering it lowers the rest of the schedule in proportion.
+    Raising it, or making a scheduler, ends the schedule. Frozen layers are left out until they are thawed.
 
     Args:
         model: The network. What `param_groups(select="layers")` takes is made sparse.
         sparsity: The share of zeros among those weights, or of dead channels in each coupled set.
-        total_steps: How many times you will call `step`.
+        total_steps: How many times you will call `step`, over all the parts of a run that is resumed.
         pattern: "weights" for any pattern, "n:m" for n nonzeros in every m inputs, as in "2:4", or "channels"
             for whole channels and attention heads, which `compress.shrink` can then cut out.
         example_input: For "channels", an input on which `channel_groups` follows them through the model.
         exclude: Modules, or names of modules or parameters with `*` as a wildcard, to leave dense.
         multiple: For "channels", a number to whose nearest multiple each width is rounded.
-        lr: The largest step size. The default falls as the layers widen, and is a tenth as large for weights
-            that have been trained already. `optimizer.defaults["lr"]` shows it.
+        lr: The largest step size. The default falls as the layers widen, and is about a tenth as large
+            for trained weights. `optimizer.defaults["lr"]` shows it.
         weight_decay: As in AdamW. By default it follows from `lr` and `total_steps`.
         power: That of the smooth top-k. None is the hard one.
         ramp: The share of the run after which the target is reached.
-        schedule: False leaves the step size as it is, as `ReduceLROnPlateau` needs.
+        schedule: False leaves the step size as it is.
+        resume: Whose sparsity and number of steps hold once a checkpoint is loaded. By default those of the
+            checkpoint do, with a warning if they differ, unless its run is over and this one is longer.
         **options: More options of `AdamSDR`.
 
     Examples:
@@ -74,36 +78,65 @@ def sparse_optimizer(
         raise TypeError(
             "sparse_optimizer makes its own prox from sparsity and pattern: for another, use AdamSDR"
         )
-    _layers.check_model(model)
-    weights = [weight for weight in _layers.weights(model) if weight.tensor.numel()]
-    if absent := next((weight.name for weight in weights if weight.tensor.is_meta), None):
-        raise ValueError(f"{absent} is on the meta device: make the optimizer once the weights have values")
-    if pattern == "channels":
-        if example_input is None:
-            raise ValueError('pattern="channels" needs an example_input, to find the layers that are coupled')
-        prox: Prox = GroupTopK(sparsity=sparsity, power=power)
-        groups = channel_groups(model, prox, exclude=exclude, example_input=example_input, multiple=multiple)
-    elif multiple != 1:
+    checks.flag("schedule", schedule)
+    checks.choice("resume", resume, _resuming.CHOICES)
+    weights = _weights_of(model)
+    if pattern == "channels" and example_input is None:
+        raise ValueError('pattern="channels" needs an example_input, to find the layers that are coupled')
+    if pattern != "channels" and multiple != 1:
         raise ValueError(f'multiple={multiple!r} needs pattern="channels", got {pattern!r}')
-    else:
-        prox = _operator(weights, pattern, sparsity, power)
-        groups = param_groups(model, prox, exclude=exclude, select="layers")
+
+    exclude = [exclude] if isinstance(exclude, str | nn.Module) else list(exclude)
+    grouping = Grouping(model, exclude, example_input, multiple)
+    groups = grouping.groups(_operator(weights, pattern, sparsity, power))
+    _warn_of_frozen(weights, excluded(model, exclude))
+    for group in groups.values():
+        if group["prox"] is not None:
+            group["start"] = _course.progress_made(group["prox"], group["params"])
+
+    given = [name for name, value in (("lr", lr), ("weight_decay", weight_decay)) if value is not None]
     zeros = 1 - (1 - sparsity) ** 2 if pattern == "channels" else sparsity  # a layer loses inputs too
     lr = _defaults.step_size(weights, zeros) if lr is None else checks.nonnegative("lr", lr)
     if weight_decay is None:
         weight_decay = _defaults.weight_decay(lr, total_steps)
-    for group in groups:
-        if group["prox"] is not None:
-            group["start"] = _progress_made(group["prox"], group["params"])
     course = {"total_steps": total_steps, "ramp": ramp, "schedule": schedule}
-    return RampedAdamSDR(
-        groups, lr, course, weight_decay=weight_decay, **{"feedback": 1, "regrowth": 0.5} | options
-    )
+    options = {"feedback": 1, "regrowth": 0.5} | options
+    optimizer = RampedAdamSDR(list(groups.values()), lr, course, weight_decay=weight_decay, **options)
+    optimizer._thawing, optimizer._resume, optimizer._given = Thawing(grouping, groups), resume, given
+    return optimizer
+
+
+def _weights_of(model: nn.Module) -> list[_layers.Weight]:
+    _layers.check_model(model)
+    weights = [weight for weight in _layers.weights(model) if weight.tensor.numel()]
+    for weight in weights:
+        if weight.tensor.is_meta:
+            advice = "make the optimizer once the weights have values"
+            raise ValueError(f"{weight.name} is on the meta device: {advice}")
+    return weights
+
+
+def _warn_of_frozen(weights: list[_layers.Weight], skipped: set[Tensor]) -> None:
+    """Say so if the target leaves out most of the weights that the user has not excluded."""
+    wanted = [weight for weight in weights if weight.tensor not in skipped]
+    frozen = [weight for weight in wanted if not weight.tensor.requires_grad]
+    frozen_count = sum(weight.tensor.numel() for weight in frozen)
+    total = sum(weight.tensor.numel() for weight in wanted)
+    if 2 * frozen_count > total:
+        warnings.warn(
+            f"{frozen_count / total:.1%} of the weights are frozen, and stay dense until they are thawed: "
+            f"{names.listed([weight.name for weight in frozen], 3)}. Under LoRA only the adapters turn "
+            "sparse, and merging them leaves no zeros: merge first and train the whole model, or call "
+            "compress.prune after merging. If this is meant, list the frozen layers in exclude",
+            stacklevel=3,
+        )
 
 
 def _operator(weights: list[_layers.Weight], pattern: str, sparsity: float, power: float | None) -> Prox:
+    if pattern == "channels":
+        return GroupTopK(sparsity=sparsity, power=power)
     if pattern == "weights":
-        floor, balance = _defaults.FLOOR * (1 - sparsity), _defaults.balance(weights, sparsity)
+        floor, balance = USUAL_FLOOR * (1 - sparsity), _defaults.balance(weights, sparsity)
         return TopK(sparsity=sparsity, scope="group", floor=floor, balance=balance, power=power)
     if not (match := isinstance(pattern, str) and re.fullmatch(r"([1-9]\d*):([1-9]\d*)", pattern)):
         raise ValueError(f'pattern must be "weights", "channels", or "n:m" as in "2:4", got {pattern!r}')
@@ -111,81 +144,3 @@ def _operator(weights: list[_layers.Weight], pattern: str, sparsity: float, powe
     if abs(sparsity - (implied := 1 - blocks.n / blocks.m)) > 0.005:
         raise ValueError(f"pattern={pattern!r} has a sparsity of {implied:.4g}, got sparsity={sparsity!r}")
     return blocks
-
-
-def _progress_made(prox: Prox, params: list[Any]) -> float:
-    """Return the share of the way to the target that the weights have come already."""
-    if (limit := top_k_of(prox)) is None:
-        return float(all(limit_of(prox).contains(shards.whole(param)) for param in params))
-    return min(present_sparsity(prox, params) / limit.sparsity, 1.0) if limit.sparsity else 1.0
-
-
-class RampedAdamSDR(AdamSDR):
-    """The optimizer of `sparse_optimizer`. Its groups hold the target, the peak step size and a counter."""
-
-    _option_checks: ClassVar[dict[str, Check]] = AdamSDR._option_checks | {
-        "total_steps": lambda name, value: checks.integer(name, value, minimum=1),
-        "ramp": lambda name, value: checks.fraction(name, value, closed=True),
-        "schedule": checks.flag,
-        "start": lambda name, value: checks.fraction(name, value, closed=True),
-        "peak": lambda name, value: value if value is None else checks.nonnegative(name, value),
-        "step": lambda name, value: checks.integer(name, value, minimum=0),
-    }
-
-    def __init__(self, params: Any, lr: float, course: Options, **options: Any) -> None:
-        self._course = course
-        super().__init__(params, lr, **options)
-
-    def add_param_group(self, param_group: Group) -> None:
-        """Add a group of parameters, which joins the run where it is."""
-        if self.param_groups and isinstance(param_group, dict):
-            param_group.setdefault("step", self.param_groups[0]["step"])
-        super().add_param_group(param_group)
-        param_group["peak"] = float(param_group["lr"])
-
-    def hyperparameters(self, group: Group) -> dict[str, float]:
-        return {"lr": self._options(group | {"step": max(group["step"] - 1, 0)})["lr"]}
-
-    def _more_defaults(self) -> Options:
-        return vars(self).pop("_course") | {"start": 0.0, "peak": None, "step": 0}
-
-    def _checked(self, group: Group, names: Collection[str]) -> Options:
-        return super()._checked(group, names) | {"driven": "initial_lr" in group}
-
-    def _derived(self, options: Options) -> Options:
-        step, total = options["step"], options["total_steps"]
-        options["driven"] |= options["lr"] != options["peak"]
-        if options["schedule"]:
-            warm_up = min(1, (step + 1) / max(1, min(total / 20, 50 + total / 100)))
-            options["lr"] *= warm_up * (1 if options["driven"] else max(0, 1 - step / total))
-        options["target"], options["prox"] = options["prox"], _at_step(options, step + 1)
-        return super()._derived(options)
-
-    def _operator(self, options: Options) -> Prox | None:
-        return _at_step(options | {"prox": options["target"]}, options["step"])  # the one last applied
-
-    def _check_group(self, group: Group) -> None:
-        super()._check_group(group | {"step": group["total_steps"]})
-
-    def _finish(self, group: Group, options: Options, residuals: dict[str, float]) -> None:
-        super()._finish(group, options, residuals)
-        group["step"] = options["step"] + 1
-        if options["driven"]:
-            group["peak"] = None
-        elif (
-            options["schedule"]
-            and options["step"] == options["total_steps"]
-            and group is self.param_groups[0]
-        ):
-            message = f"the run has passed total_steps={options['total_steps']}, so its step size stays at 0"
-            self._plans[0].notices.append((message, []))
-
-
-def _at_step(options: Options, step: int) -> Prox | None:
-    """Return the operator of step number `step`, from 1. One that is no share of zeros is left as it is."""
-    prox, limit = options["prox"], limit_of(options["prox"])
-    if limit is None or (isinstance(limit, Limit) and limit.sparsity is None):
-        return prox
-    left = 1 - step / max(options["ramp"] * options["total_steps"], 1)
-    progress = 1 - (1 - options["start"]) * max(left, 0) ** 3
-    return prox if progress == 1 else ramped(prox, [], (None, getattr(limit, "sparsity", None)), progress)

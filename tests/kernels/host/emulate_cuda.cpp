@@ -53,7 +53,7 @@ void emulate(const char* prox, bool affine) {
   sizes.insert(sizes.end(), {kChunk - 1, kChunk, kChunk + 1, 0, 1023, 1025, 2 * kChunk + 3, 1, 1, 1, kChunk + 2});
   Recipe<T> recipe{0, Proxes<T>::find(prox), {}, {}, affine, T(0.9), T(0.1), T(-0.2)};
   for (int i = 0; i < kMaxCoefficients; ++i) {
-    recipe.rule_coefficients[i] = T(0.3 + 0.05 * i), recipe.prox_coefficients[i] = T(i == 0 ? 0.8 : i == 5 ? 3 : 0.2 * i);
+    recipe.rule_coefficients[i] = T(0.3 + 0.05 * i), recipe.prox_coefficients[i] = T(i == 0 ? 0.8 : i == 6 ? 3 : 0.2 * i);
   }
   const bool weighted = std::string_view(prox).find("weighted_l1") != std::string_view::npos;
   Tensors<S> actual(sizes, Rule::kStates, weighted), expected(sizes, Rule::kStates, weighted);
@@ -67,9 +67,10 @@ void emulate(const char* prox, bool affine) {
   }
   for (const Operands<S>& t : expected.all) {
     for (int64_t i = 0; i < t.size; ++i) {
-      T reach = 0, value = t.advance(i, Rule(recipe.rule_coefficients), &reach);
+      Metric<T> metric;
+      T value = t.advance(i, Rule(recipe.rule_coefficients), &metric);
       if (affine) value = value * recipe.scale + recipe.offset;
-      Proxes<T>::visit(recipe.prox, recipe.prox_coefficients, [&](auto f) { value = call_prox(f, value, weighted ? t.weights[i] : 0, reach); });
+      Proxes<T>::visit(recipe.prox, recipe.prox_coefficients, [&](auto f) { value = call_prox(f, value, weighted ? t.weights[i] : 0, metric); });
       t.store(i, affine ? value + recipe.shift : value);
     }
   }
@@ -99,7 +100,7 @@ void emulate_groups(int64_t outer, Groups groups) {
       double sums[2] = {};
       for (int64_t i = 0; i < size; ++i) {
         if (i / groups.inner % groups.count != group) continue;
-        sums[0] += sweeps.square(i), sums[1] += sweeps.move(i, reach), sweeps.shrink(i, scale);
+        sums[0] += sweeps.square(i), sums[1] += sweeps.measure(i, reach), sweeps.move(i, reach, scale);
       }
       REQUIRE(std::abs(sums[0] / totals[0] - 1) < 1e-12 && std::abs(sums[1] / totals[1] - 1) < 1e-12);
       REQUIRE(actual.stored == expected.stored && actual.computed == expected.computed);
@@ -126,7 +127,9 @@ int main() {
   for (const char* prox : {"metric l1", "metric weighted_l1", "metric mcp", "metric log_sum"}) {
     emulate<float, Adam<float>>(prox, false);
   }
+  emulate<float, Adam<float, true>>("metric l_half", false);
   emulate<BFloat16, DenseAdam<float>>("elastic_net", false);
+  emulate<float, DenseAdam<float, Adam<float, true>>>("elastic_net", false);
   emulate_groups<float>(1, {3, 700}), emulate_groups<BFloat16>(300, {4, 1}), emulate_groups<double>(5, {2, 9});
   emulate<float, Copy<float>>("elastic_net", false);
   emulate<Float16, HeavyBall<float>>("weighted_l1", true);

@@ -22,8 +22,8 @@ from torch_splitting.compress._pruning import regression
 from torch_splitting.compress._pruning.calibration import Batch
 from torch_splitting.compress._pruning.network import Network, installed
 from torch_splitting.prox import TopK
+from torch_splitting.prox.topk import USUAL_FLOOR
 from torch_splitting.sparsity import _layers
-from torch_splitting.sparsity._defaults import FLOOR
 
 SAMPLE = 1 << 15  # the scores of a layer that stand for all of them
 TRIALS = (
@@ -139,7 +139,7 @@ def _counts(limit: TopK, sizes: Sequence[int], samples: Sequence[Tensor]) -> lis
     """Return how many weights each layer keeps, if those stay whose scores pass one threshold."""
     keep, floors, _ = limit._selection(sizes)
     if limit.floor is None:
-        least = [math.floor(FLOOR * keep / sum(sizes) * size) for size in sizes]
+        least = [math.floor(USUAL_FLOOR * keep / sum(sizes) * size) for size in sizes]
         floors = (
             list(map(max, floors, least))
             if floors and sum(map(max, floors, least)) <= keep

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_splitting._core import checks
 from torch_splitting._core.numerics import is_number
-from torch_splitting.optim._step.rule import Rule, Update, advance_square_, flush
+from torch_splitting.optim._step.rule import DENSE, Rule, Update, advance_square_, flush
 from torch_splitting.optim.base import Check, Options
 
-AID_STATE = ("mean_square", "dense")  # they start afresh when an aid is switched on
+AID_STATE = ("mean_square", DENSE)  # they start afresh when an aid is switched on
 AID_CHECKS: dict[str, Check] = {
     "precondition": checks.flag,
     "eps": checks.positive,
@@ -54,7 +54,7 @@ def with_aids(update: Update, options: Options) -> Update:
 def seen_by_rule(state: dict[str, Tensor], options: Options) -> Tensor:
     """Return what the rule takes for z: `state["z"]`, plus what feedback gives back."""
     z = state["z"]
-    return z + options["feedback"] * (state["dense"] - z) if "dense" in state else z
+    return z + options["feedback"] * (state[DENSE] - z) if DENSE in state else z
 
 
 @functools.cache
@@ -80,4 +80,4 @@ def _feedback(inner: Rule) -> Rule:
         inner.function(z.add_(dense.sub_(z).mul_(share)), grad, *state, *coefficients)
         z.copy_(dense.copy_(flush(z)))
 
-    return Rule(f"feedback {inner.name}", function, ("dense", *inner.state), ("dense", *inner.starts_at_z))
+    return Rule(f"feedback {inner.name}", function, (DENSE, *inner.state), (DENSE, *inner.starts_at_z))

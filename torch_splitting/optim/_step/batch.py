@@ -132,8 +132,12 @@ def _advance(row: Sequence[Tensor], rule: Rule, coefficients: tuple[Any, ...], k
     z = state.pop().add_(param) if len(state) > len(rule.state) else param  # the true value
     grad = grad if grad.dtype is z.dtype else grad.to(z.dtype)
     shared = {"dim": kernel.dim} if rule.has_metric else {}  # the slices of a group norm share their metric
+    start = z.clone() if formulas.is_in_metric(kernel) else None
     reach = rule.function(z, grad, *state, *coefficients, **shared)
-    formulas.evaluate_(kernel, z, reach)
+    if start is None or reach is None:
+        formulas.evaluate_(kernel, z)
+    else:
+        z.copy_(formulas.evaluate_limited(kernel, z, reach, start))
     if z is not param:
         z.sub_(param.copy_(z))
 

@@ -12,22 +12,20 @@ from torch_splitting import _native
 from torch_splitting._core import shards
 from torch_splitting._native import IDENTITY, Kernel
 from torch_splitting.optim._step import precision
-from torch_splitting.optim._step.adam import Adam, step_in_blocks
+from torch_splitting.optim._step.adam import Adam
 from torch_splitting.optim._step.batch import Batch, Job, Misfit, State, densified, kind_of, passes_self_check
-from torch_splitting.optim._step.damage import EmptyTensors
+from torch_splitting.optim._step.blocks import Row, step_in_blocks
+from torch_splitting.optim._step.damage import EmptyTensors, Notice
 from torch_splitting.optim._step.precision import COMPENSATION
-from torch_splitting.optim._step.prox_stage import acts_on_shards, apply_prox_, taking_part
-from torch_splitting.optim._step.rule import AGE, Update
+from torch_splitting.optim._step.prox_stage import CutMemory, acts_on_shards, apply_prox_, taking_part
+from torch_splitting.optim._step.reloads import Projection, Reloads, follow_dense
+from torch_splitting.optim._step.rule import AGE, DENSE, Update
 from torch_splitting.prox import Prox
 from torch_splitting.prox._builtin import is_builtin, trusted_kernel
-from torch_splitting.prox._metric import metric_kernel
+from torch_splitting.prox._metric import limited_kernel
 
 Options = dict[str, Any]
 
-_EMPTIED = (
-    "{prox!r} has zeroed all of {names}. If that is not wanted, ramp the sparsity in, give a top-k a floor "
-    "for each tensor (floor=0.01), or leave embeddings and scales out with param_groups(select='layers')"
-)
 _UNTRAINED = (
     "{names} had no gradient so far, and {prox!r} does not prune what does not train. Leave such tensors out "
     "of the group, as with param_groups(exclude=...)"
@@ -44,7 +42,7 @@ def kernel_for(prox: Prox | None, update: Update, params: list[Tensor]) -> Kerne
     if prox is None:
         return IDENTITY
     if update.rule.has_metric and not prox.axis_aligned:
-        kernel = metric_kernel(prox, update.prox_step) if is_builtin(prox) else None
+        kernel = limited_kernel(prox, update.prox_step)
     else:
         kernel = trusted_kernel(prox, update.prox_step)
     return kernel if kernel is not None and acts_on_shards(prox, params) else None
@@ -70,14 +68,14 @@ def _fuses(wish: bool | None, param: Tensor, grad_dtype: torch.dtype, kernel: Ke
 
 
 class Plan:
-    """A group's checked options, its formula and its batches. Only `run` writes to a tensor.
+    """A group's checked options, its formula and its batches. Planning writes to no tensor.
 
     Attributes:
         checked: Each option as its own check returned it.
         options: Those, with what the optimizer derives from them.
         params: The parameters that have a gradient.
         new_state: The state that this step starts, for the optimizer to adopt once it has run.
-        notices: What to warn of once the step is over: a message with a place for names, and the tensors.
+        notices: What to warn of once the step is over.
     """
 
     options: Options
@@ -88,8 +86,9 @@ class Plan:
         self.checked: Options = {}
         self.params: list[Tensor] = []
         self.new_state: dict[Tensor, State] = {}
-        self.notices: list[tuple[str, list[Tensor]]] = []
-        self._empty_tensors, self._told_untrained = EmptyTensors(), False
+        self.notices: list[Notice] = []
+        self._empty_tensors, self._reloads, self._cuts = EmptyTensors(), Reloads(), CutMemory()
+        self._told_untrained = False
         self._seen: dict[str, Any] = {}
         self._members: list[Tensor] = []
         self._idle: list[Tensor] = []
@@ -115,12 +114,34 @@ class Plan:
         """Check the tensors as they are now, and make the calls of this step ready."""
         if len(members) != len(self._members) or not all(map(operator.is_, members, self._members)):
             self._members, self._basis, self._fitted = list(members), None, None
-            self._empty_tensors = EmptyTensors()
+            self._empty_tensors, self._cuts = EmptyTensors(), CutMemory()
         if (prox := self.prox) is not None and not prox.separable:
             self._check_fit(prox)
         self._state, self._trace, self.new_state = state, trace, {}
         if not self._binds_as_planned():
             self._make_batches()
+
+    def prepare(self) -> None:
+        """Look at the weights as the step finds them, once every group has passed its checks."""
+        copies = self.update.rule.starts_at_z
+        if DENSE in copies and self._reloads.is_blank():  # any state is from a checkpoint
+            follow_dense(self._projection(), self._state, copies, is_exact=False)
+        elif copies:
+            self.follow_reloads()
+        if self.prox is not None:
+            self._empty_tensors.before(self.prox, self.params)
+
+    def follow_reloads(self) -> None:
+        """Bring the state's copies of the weights in line with any that have changed since the last step."""
+        if not self._reloads.is_blank():
+            self._reloads.follow(self._state)
+
+    def review(self) -> None:
+        """Look at the weights as the step has left them."""
+        if (copies := self.update.rule.starts_at_z) and self.params:
+            self._reloads.note(self._projection(), copies)
+        if self.prox is not None:
+            self.notices += self._empty_tensors.after(self.prox)
 
     def run(self) -> list[Job]:
         """Take the step, but for the plain arithmetic that `torch.compile` is to fuse, which is returned."""
@@ -147,20 +168,22 @@ class Plan:
         wholes = ({"param": param} | self.state_of(param) for param in self.params)
         return [{k: shards.local(v) for k, v in whole.items() if isinstance(v, Tensor)} for whole in wholes]
 
+    def _untrained(self) -> list[Tensor]:
+        return [param for param in self._idle if param not in self._state]
+
+    def _projection(self) -> Projection:
+        members = self._members
+        if self.prox is not None and (untrained := set(self._untrained())):
+            members = taking_part(self.prox, members, lambda param: param not in untrained)
+        return Projection(self.prox, self.update.prox_step, members, self.params)
+
     def _apply(self, prox: Prox) -> None:
         active = {param: self.state_of(param).get(COMPENSATION) for param in self.params}
-        untrained = dict.fromkeys(param for param in self._idle if param not in self._state)
-        members = taking_part(prox, self._members, lambda param: param not in untrained)
-        if not (active and prox.indicator and not prox.elementwise):
-            return apply_prox_(prox, self.update.prox_step, members, active)
-        self._empty_tensors.before(self.params)
-        apply_prox_(prox, self.update.prox_step, members, active)
-        if emptied := self._empty_tensors.after():
-            self.notices.append((_EMPTIED, emptied))
-        if untrained and not self._told_untrained:
-            self.notices.append((_UNTRAINED, list(untrained)))
+        apply_prox_(prox, self.update.prox_step, self._projection().members, active, self._cuts)
+        is_limit = prox.indicator and not prox.elementwise
+        if is_limit and active and not self._told_untrained and (untrained := self._untrained()):
+            self.notices.append(Notice(_UNTRAINED, untrained))
             self._told_untrained = True
-        return None
 
     def _choose_formula(self) -> None:
         self.kernel = kernel_for(self.prox, self.update, self._members)
@@ -193,15 +216,14 @@ class Plan:
 
     def _bind_batches(self, state: Mapping[Tensor, State]) -> None:
         if self._in_blocks:
-            rows = {
-                param: (row, Adam(*self.update.at(age)))
-                for batch in self._batches
-                for age, columns in [(batch.age(state), densified(batch.columns(state, self.update)))]
-                for param, *row in zip(batch.params, *columns, strict=True)
-            }
-            self._jobs = [
-                partial(step_in_blocks, self.options["prox"], self.update.prox_step, self._members, rows)
-            ]
+            rows = {}
+            for batch in self._batches:
+                adam = Adam(*self.update.at(batch.age(state)))
+                columns = densified(batch.columns(state, self.update))
+                for param, *tensors in zip(batch.params, *columns, strict=True):
+                    rows[param] = Row.of(tensors, adam)
+            prox, lr = self.options["prox"], self.update.prox_step
+            self._jobs = [partial(step_in_blocks, prox, lr, self._members, rows)]
             return
         self._trace &= self.kernel is not None  # a prox that runs apart has to follow the rule at once
         self._jobs = [b.bind(state, self.update, self.kernel or IDENTITY, self._trace) for b in self._batches]

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_splitting import _native
 from torch_splitting._core import shards
 from torch_splitting.optim._step import precision
 from torch_splitting.prox import Prox
@@ -23,26 +24,50 @@ def taking_part(prox: Prox, params: list[Tensor], has_trained: Callable[[Tensor]
     return (prox.proportional and list(filter(has_trained, params))) or params
 
 
-def apply_prox_(prox: Prox, step: float, group: list[Tensor], active: Mapping[Tensor, Tensor | None]) -> None:
+class CutMemory:
+    """Where a top-k made its cuts at the last step, which lets the extension find the next ones sooner."""
+
+    def __init__(self) -> None:
+        self._memories: dict[tuple[int, int], Tensor] = {}
+
+    def of(self, params: list[Tensor]) -> Tensor:
+        """Return the memory of tensors that are ranked together."""
+        key = id(params[0]), len(params)
+        if key not in self._memories:
+            self._memories[key] = _native.selection_memory(len(params))
+        return self._memories[key]
+
+
+def apply_prox_(
+    prox: Prox,
+    step: float,
+    group: list[Tensor],
+    active: Mapping[Tensor, Tensor | None],
+    cuts: CutMemory | None = None,
+) -> None:
     """Replace the `active` parameters, each mapped to its compensation, by their prox.
 
     Under a joint operator the rest of the group takes part too, but stays as it is.
     """
     if prox.joint and active:
-        _apply_together_(prox, step, group, active)
+        _apply_together_(prox, step, group, active, cuts)
     else:
         for param in active:  # one at a time, to gather no more than one
-            _apply_together_(prox, step, [param], active)
+            _apply_together_(prox, step, [param], active, cuts)
 
 
 def _apply_together_(
-    prox: Prox, step: float, params: list[Tensor], active: Mapping[Tensor, Tensor | None]
+    prox: Prox,
+    step: float,
+    params: list[Tensor],
+    active: Mapping[Tensor, Tensor | None],
+    cuts: CutMemory | None,
 ) -> None:
     stored = [(shards.local(param), shards.local(active.get(param))) for param in params]
     values = [precision.load(*pair) for pair in stored]
     values = [value if p in active else value.clone() for p, value in zip(params, values, strict=True)]
     if (selection := prox.magnitude_selection([param.numel() for param in params])) is not None:
-        select_(values, selection, params)
+        select_(values, selection, params, None if cuts is None else cuts.of(params))
         results = values
     elif acts_on_shards(prox, params):
         results = checked_results(prox, values, prox.prox_group(values, step))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_splitting._core.numerics import is_number
 
 AGE = "step"  # the key of the state that counts a parameter's steps, for an update that depends on them
+DENSE = "dense"  # the key of the dense copy: the point from which the last prox made the weights
 
 
 class Rule(NamedTuple):
