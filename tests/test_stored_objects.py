@@ -29,9 +29,12 @@ def test_a_scheduled_run_resumes(form):
     torch.testing.assert_close(parts[0].state_dict(), saved["later"])
 
 
-@pytest.mark.parametrize("name", stored("optimizers"))
+OPTIMIZERS = stored("optimizers") | stored("adam_optimizers")
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
 def test_a_pickled_optimizer_resumes(name):
-    whole, later = stored("optimizers")[name]
+    whole, later = OPTIMIZERS[name]
     params, optimizer = pickle.loads(whole)
     train(optimizer, params, AFTER)
     torch.testing.assert_close([param.detach() for param in params], later)
@@ -53,3 +56,23 @@ def test_a_pickled_estimator_predicts_and_fits_again():
     model = pickle.loads(saved["whole"])
     for fitted in model, clone(model).fit(features, labels):
         torch.testing.assert_close(torch.tensor(fitted.predict_proba(features)), saved["probabilities"])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("place", range(4))
+def test_the_other_pickled_estimators_predict_and_fit_again(place):
+    (whole, expected), (features, labels) = stored("linear_models")[place], generate.table()
+    model = pickle.loads(whole)
+    targets = labels if hasattr(model, "classes_") else features[:, 0] - features[:, 4]
+    torch.testing.assert_close(torch.tensor(generate.scores_of(model)), expected)
+    refitted = clone(model).fit(features, targets)
+    torch.testing.assert_close(torch.tensor(generate.scores_of(refitted)), expected, rtol=1e-4, atol=1e-4)
+
+
+@torch.no_grad()
+def test_pickled_compressed_models_run_and_their_reports_print():
+    saved = stored("compressed_models")
+    small, fast, *reports = pickle.loads(saved["whole"])
+    assert isinstance(small.self_attn, ts.compress.Attention)
+    torch.testing.assert_close([small(saved["x"]), fast(saved["x"])], [saved["y"]] * 2)
+    assert [str(report) for report in (*reports, fast.swap_report)] == saved["texts"]
