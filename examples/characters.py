@@ -20,7 +20,7 @@ def text(path: Path, encoding: str | None = None) -> str:
         with path.open("rb") as file:
             start = file.read(4)
         marked = next((name for marks, name in MARKS.items() if start.startswith(marks)), "utf-8-sig")
-        found = unicodedata.normalize("NFC", path.read_text(encoding or marked))
+        found = unicodedata.normalize("NFC", path.read_text(encoding or marked).removeprefix("\ufeff"))
     except (OSError, LookupError) as error:
         raise SystemExit(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from error
     except UnicodeError as error:

@@ -249,30 +249,36 @@ def least_squares(matrix: Tensor, x: Tensor, b: Tensor) -> tuple[Tensor, Tensor]
 class SparseMatrix:
     """A layer as csrc/cpu/sparse_linear.h holds it. That takes addresses, so this checks the tensors."""
 
-    def __init__(self, weight: Tensor, bias: Tensor | None, level: int = 3) -> None:
-        weight, self._bias = _floats(weight), None if bias is None else _floats(bias.expand(len(weight)))
-        (self._rows, self._columns), self._level = weight.shape, level
-        self._packed, self._multiply = _module().pack(weight.data_ptr(), *weight.shape), _module().multiply
+    def __init__(self, weight: Tensor, level: int = 3) -> None:
+        weight = _floats(weight)
+        self._rows, self._columns = weight.shape
+        self._level = level
+        self._packed = _module().pack(weight.data_ptr(), *weight.shape)
+        self._multiply = _module().multiply
 
-    def times(self, x: Tensor, planar: bool) -> Tensor | None:
+    def times(self, x: Tensor, bias: Tensor | None, planar: bool) -> Tensor | None:
         """Return x·Wᵀ + bias along the last dimension, or if `planar` along the middle one of three.
 
-        Return None unless `x` is a contiguous float32 tensor on the CPU, of the right shape.
+        Return None unless the tensors are contiguous, in float32, on the CPU and of the right shapes.
         """
-        shape, bias = [*x.shape], self._bias
-        if (
-            type(x) is not Tensor
-            or x.dtype is not torch.float32
-            or not (x.is_cpu and x.is_contiguous() and (address := x.data_ptr()))
-            or x.is_neg()
-            or shape[-1 - planar] != self._columns
-        ):
+        shape, address = [*x.shape], _address_of_floats(x)
+        if not address or shape[-1 - planar] != self._columns:
+            return None
+        offsets = 0 if bias is None else _address_of_floats(bias)
+        if bias is not None and not (offsets and bias.numel() == self._rows):
             return None
         images, samples = (shape[0], shape[2]) if planar else (1, x.numel() // self._columns)
         shape[-1 - planar] = self._rows
-        y, offsets = x.new_empty(*shape), 0 if bias is None else bias.data_ptr()
+        y = x.new_empty(*shape)
         self._multiply(self._packed, address, offsets, y.data_ptr(), images, samples, planar, self._level)
         return y
+
+
+def _address_of_floats(x: Tensor) -> int:
+    """Return where a tensor's elements lie, or 0 unless they are an array of float32 on the CPU."""
+    if type(x) is Tensor and x.dtype is torch.float32 and x.is_cpu and x.is_contiguous() and not x.is_neg():
+        return x.data_ptr()
+    return 0
 
 
 class LinearSolver:

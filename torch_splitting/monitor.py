@@ -17,8 +17,8 @@ from torch_splitting._core import checks, names, shards
 from torch_splitting._core.numerics import widen
 from torch_splitting._core.shards import in_process_group
 from torch_splitting._core.tensorboard import LogDir, check_log_dir, opened
+from torch_splitting._model.layers import SELECTIONS
 from torch_splitting.optim.base import BaseOptimizer, ignores_prox, unwrapped
-from torch_splitting.sparsity._layers import SELECTIONS
 from torch_splitting.sparsity.report import weight_sparsity
 
 _LAST_BUCKET = 1e19  # TensorBoard raises if every value lies beyond its buckets

@@ -24,7 +24,12 @@ from examples import characters, fashion_data
 
 STEPS = 600
 STEP_SIZES = {"transformer": (0.005, 0.01, 0.02), "CNN": (0.005, 0.01, 0.02), "MLP": (0.001, 0.003, 0.01)}
-PENALTIES = ts.L1(1e-4), ts.L1(1e-3), ts.GroupLasso(3e-3), ts.GroupLasso(1e-2)
+# The strengths run from some zeros to many, and none empties a model.
+PENALTIES = {
+    "transformer": (ts.L1(1e-5), ts.L1(1e-4), ts.GroupLasso(3e-4), ts.GroupLasso(1e-3)),
+    "CNN": (ts.L1(1e-4), ts.L1(1e-3), ts.GroupLasso(2e-2), ts.GroupLasso(5e-2)),
+    "MLP": (ts.L1(1e-4), ts.L1(1e-3), ts.GroupLasso(3e-3), ts.GroupLasso(1e-2)),
+}
 SCORED_BATCHES = 100
 
 
@@ -90,7 +95,12 @@ def main() -> None:
     parser.add_argument("--tasks", nargs="+", choices=WEIGHT_TASKS, default=WEIGHT_TASKS)
     parser.add_argument("--processes", type=int, default=torch.get_num_threads())
     args = parser.parse_args()
-    cases = [Case(*each) for each in itertools.product(args.tasks, (True, False), PENALTIES)]
+    cases = [
+        Case(task, zero, penalty)
+        for task in args.tasks
+        for zero in (True, False)
+        for penalty in PENALTIES[task]
+    ]
     with multiprocessing.get_context("spawn").Pool(args.processes) as pool:
         rows = pool.map(functools.partial(row, args), cases, chunksize=1)
     header = ["model", "start", "penalty", "`AdamSDR`", "Adam", "difference", "our zeros"]

@@ -17,7 +17,7 @@ from benchmarks.compress.architectures import BUILDERS, TOKENS, outputs
 from examples import characters, prune_pretrained
 from tests.compress.models import Wired, build, train
 from torch_splitting import compress
-from torch_splitting.compress._pruning import admm
+from torch_splitting.compress._fitting import admm
 
 HALF = ts.TopK(sparsity=0.5)
 pytestmark = pytest.mark.filterwarnings("ignore:prune leaves")
@@ -148,7 +148,7 @@ def test_layers_that_are_left_alone_are_named():
             return 2 * super().forward(x)
 
     def forward(m, x):
-        return m.odd(m.normed(m.scaled(m.lstm(m.plain(m.out(m.stacked(x))))[0]))[:, :6])
+        return m.odd(m.normed(m.scaled(m.lstm(m.plain(m.out(m.mixer(m.stacked(x)))))[0]))[:, :6])
 
     stacked = Wired(lambda m, x: x @ m.experts[0], experts=nn.Parameter(torch.randn(2, 8, 8)))
     stacked.cache = {"sum": stacked.experts.sum()}  # which deepcopy alone would refuse
@@ -156,6 +156,7 @@ def test_layers_that_are_left_alone_are_named():
     model = Wired(
         forward, **parts, lstm=nn.LSTM(8, 8), scaled=Scaled(8, 8), stacked=stacked, odd=nn.Linear(6, 2)
     )
+    model.mixer = Wired(lambda m, x: torch.einsum("ij,kj->ik", x, m.table), table=nn.Parameter(torch.eye(8)))
     nn.utils.parametrizations.weight_norm(model.normed)
     before = copy.deepcopy(model.state_dict())
     with pytest.warns(UserWarning, match="idle: it did not run"):
@@ -165,15 +166,18 @@ def test_layers_that_are_left_alone_are_named():
         "idle": "did not run on the batches",
         "normed": "has a weight that is computed or quantised",
         "lstm": "is of a kind that prune does not take",
-        "stacked": "is of a kind that prune does not take",
-        "scaled": "has a forward of its own",
+        "stacked.experts": "has parts that no batch has reached",
+        "mixer.table": "is of a kind that prune does not take",
         "odd": "has a number of inputs that is no multiple of 4",
     }
     assert [key for key, x in model.state_dict().items() if not torch.equal(x, before[key])] == [
         "plain.weight",
         "plain.bias",
+        "scaled.weight",
+        "scaled.bias",
+        "stacked.experts",
     ]
-    assert re.search(r"\| plain \| +64 \| +50.00% \| 0.\d{3} \|", str(report))
+    assert re.search(r"\| plain +\| +64 \| +50.00% \| 0.\d{3} \|", str(report))
 
 
 def test_a_model_that_keeps_notes_or_routes_its_batches_or_uses_autocast():

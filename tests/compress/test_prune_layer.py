@@ -11,8 +11,9 @@ from transformers.pytorch_utils import Conv1D
 
 import torch_splitting as ts
 from torch_splitting import compress
-from torch_splitting.compress._pruning import regression
-from torch_splitting.compress._pruning.calibration import Batch
+from torch_splitting._model.products import Finder, Watcher
+from torch_splitting.compress._fitting import regression
+from torch_splitting.compress._fitting.calibration import Padding
 
 
 def correlated(rows, columns, mixing):
@@ -73,6 +74,17 @@ LAYERS = {
 }
 
 
+def product_of(layer, x):
+    class Catcher(Watcher):
+        def on_product(self, product):
+            self.caught = product, product.compute()
+            return self.caught[1]
+
+    with Catcher(Finder(layer)) as catcher:
+        layer(x)
+    return catcher.caught
+
+
 @pytest.mark.parametrize("kind", LAYERS)
 @pytest.mark.filterwarnings("ignore:Using padding")
 @torch.no_grad()
@@ -80,11 +92,13 @@ def test_every_kind_of_layer_is_its_regression_and_beats_magnitude(kind, monkeyp
     monkeypatch.setattr(regression, "_ELEMENTS_AT_ONCE", 500)
     monkeypatch.setattr(regression, "_STRIP", 5)
     dense, x = LAYERS[kind][0](), torch.randn(LAYERS[kind][1]).cumsum(-1)
-    matrix, y = regression.as_matrix(dense, dense.weight), dense(x)
-    assert torch.equal(regression.as_weight(dense, matrix), dense.weight)
+    product, outputs = product_of(dense, x)
+    matrix, y = product.by_group(dense.weight).flatten(2), dense(x)
     bias = 0 if dense.bias is None else dense.bias.view(len(matrix), 1, -1)
-    for inputs, outputs in regression.rows(dense, x, y, Batch((), {}, [])):
-        assert_close(inputs @ matrix.mT + bias, outputs)
+    pieces = list(regression.rows(product, outputs, Padding(), x.device))
+    assert sum(rows.numel() for _, rows in pieces) == y.numel()
+    for inputs, rows in pieces:
+        assert_close(inputs @ matrix.mT + bias, rows)
 
     for prox in [ts.TopK(sparsity=0.5)] + [
         ts.NMSparsity(2, 4, dim=int(kind not in ("Conv1D", "transposed")))

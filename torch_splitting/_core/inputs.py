@@ -2,16 +2,30 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 
-def as_arguments(example: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+class Call(NamedTuple):
+    """The arguments of a call that has both kinds."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+
+Example = Tensor | tuple[Any, ...] | Mapping[str, Any] | list[Any]
+
+
+def as_arguments(example: Example) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """Return the arguments of a call, given a tensor, a tuple of arguments or a mapping of keywords."""
+    if isinstance(example, Call):
+        return example.args, example.kwargs
     if isinstance(example, Mapping):
         return (), dict(example)
-    return example if isinstance(example, tuple) else (example,), {}
+    if isinstance(example, tuple):
+        return example, {}
+    return (example,), {}
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:

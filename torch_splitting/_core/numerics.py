@@ -1,5 +1,6 @@
 """What keeps arithmetic accurate on inputs of any size, and honest about NaN."""
 
+import contextlib
 import math
 
 import torch
@@ -21,6 +22,13 @@ def widest(device: torch.device) -> torch.dtype:
 def widen(x: Tensor) -> Tensor:
     """Return `x` in the widest floating-point type of its device."""
     return x.to(widest(x.device))
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Return a context in which products on a device keep the dtype of their factors."""
+    if not torch.amp.is_autocast_available(device.type):
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)
 
 
 def is_number(coefficient: float | Tensor, value: float) -> bool:

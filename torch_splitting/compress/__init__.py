@@ -1,11 +1,11 @@
 """Makes a model smaller and faster: pruning, narrower layers, layers that skip zeros, and small files."""
 
+from torch_splitting._model.attention import Attention
 from torch_splitting.compress.files import load, save
 from torch_splitting.compress.layers import SparseLinear
 from torch_splitting.compress.pruning import PrunedLayer, PruneReport, prune
 from torch_splitting.compress.shrinking import shrink
 from torch_splitting.compress.swapping import Swap, SwapReport, to_sparse
-from torch_splitting.sparsity._attention import Attention
 
 __all__ = [
     "Attention",

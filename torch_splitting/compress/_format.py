@@ -1,19 +1,10 @@
 """The file of a compressed model: safetensors, with a description of the model in its metadata.
 
-The metadata has three entries. "torch_splitting" is the format's version, "model" is a JSON object, and
-"checksum" is the CRC-32 of that object's text. The object has these keys:
-
-    tensors   for each name of the state_dict, its "shape" and the "checksum" of its parts; or else, for a
-              tensor that is tied to an earlier one, that one's name
-    attention the names at which an `Attention` stands
-    resized   for each module that was cut, each size that changed, as [at first, now]
-    sparse    the names at which a `SparseLinear` stands
-
-A tensor is stored under its own name, unless a mask makes it smaller. Then "name:mask" has a bit for each
-element in row-major order, lowest bit first, and "name:values" has the elements whose bit is set. The others
-are zeros. If any of those is −0, "name:signs" has a bit for each of them. The file holds no index.
+docs/files.md describes the format.
 """
 
+import contextlib
+import functools
 import json
 import math
 import os
@@ -32,22 +23,56 @@ from torch_splitting.compress import _bits
 FORMAT_VERSION = 1
 _MARK = "torch_splitting"
 _KINDS = {"tensors": dict, "attention": list, "resized": dict, "sparse": list}
+_BUFFER = "buffer:"  # stands before the name of a buffer that the state_dict leaves out
+_DAMAGED = "is corrupt: its description of the model is damaged"
+_HEADER_BYTES = 100  # about what each stored part adds to the header
 
 
-def write(path: Path, state: Mapping[str, Tensor | str], description: dict[str, Any]) -> None:
-    """Write tensors, or the names that they are tied to. The file appears whole or not at all."""
+def can_store(tensor: object) -> bool:
+    """Whether something is a dense tensor with values."""
+    return (
+        isinstance(tensor, Tensor)
+        and tensor.layout is torch.strided
+        and not (tensor.is_meta or tensor.is_quantized)
+    )
+
+
+def write(
+    path: Path,
+    state: Mapping[str, Tensor | str],
+    description: dict[str, Any],
+    buffers: Mapping[str, tuple[Tensor, bool]],
+) -> None:
+    """Write a file, which appears whole or not at all.
+
+    Args:
+        path: Where.
+        state: The tensors of the state_dict, or for each that is tied the name of the first.
+        description: What `load` has to change in a fresh model.
+        buffers: The other buffers, each with whether to store its values, or else only their checksum.
+    """
     stored: dict[str, Tensor] = {}
-    entries: dict[str, Any] = {}
-    for name, tensor in state.items():
-        entries[name] = tensor
-        if isinstance(tensor, Tensor):
-            parts = _encoded(name, tensor.detach().cpu().resolve_conj().resolve_neg())
-            entries[name] = {"shape": list(tensor.shape), "checksum": _checksum(parts.values())}
-            stored |= parts
-    text = json.dumps(description | {"tensors": entries}, separators=(",", ":"))
-    metadata = {_MARK: str(FORMAT_VERSION), "model": text, "checksum": str(zlib.crc32(text.encode()))}
+    entries = {name: x if isinstance(x, str) else _add(stored, name, x) for name, x in state.items()}
+    text = _as_json(description | {"tensors": entries})
+    metadata = {_MARK: str(FORMAT_VERSION), "model": text, "checksum": _checksum_of_text(text)}
+    if buffers:
+        notes = {
+            name: _add(stored if is_kept else {}, _BUFFER + name, x) | {"dtype": _dtype_name(x.dtype)}
+            for name, (x, is_kept) in buffers.items()
+        }
+        metadata |= {"buffers": _as_json(notes), "buffers_checksum": _checksum_of_text(_as_json(notes))}
     path = path.resolve()  # a link keeps pointing at the file
-    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}")
+    try:
+        _replace(path, stored, metadata)
+    except (OSError, _safetensors().SafetensorError) as error:
+        kind = type(error) if isinstance(error, OSError) else OSError
+        raise kind(f"{path} could not be written: {getattr(error, 'strerror', None) or error}") from error
+
+
+def _replace(path: Path, stored: dict[str, Tensor], metadata: dict[str, str]) -> None:
+    if path.exists() and not path.is_file():
+        raise (IsADirectoryError if path.is_dir() else OSError)("it is there, and is no regular file")
+    draft = path.with_name(f".{secrets.token_hex(8)}.draft")
     try:
         draft.touch(exist_ok=False)
         mode = (path if path.exists() else draft).stat().st_mode
@@ -56,22 +81,66 @@ def write(path: Path, state: Mapping[str, Tensor | str], description: dict[str, 
             os.fsync(file.fileno())
         draft.chmod(mode)
         draft.replace(path)
-    except (OSError, _safetensors().SafetensorError) as error:
-        kind = type(error) if isinstance(error, OSError) else OSError
-        raise kind(f"{path} could not be written: {getattr(error, 'strerror', None) or error}") from error
     finally:
         draft.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # Windows and some network disks cannot sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)  # or a power cut could bring the old file back
+        finally:
+            os.close(folder)
+
+
+def _add(stored: dict[str, Tensor], name: str, tensor: Tensor) -> dict[str, Any]:
+    """Add a tensor's parts to those that are stored, and return its entry in the description."""
+    parts = _encoded(name, tensor.detach().cpu().resolve_conj().resolve_neg())
+    stored |= parts
+    entry = {"shape": list(tensor.shape), "checksum": _checksum(parts.values())}
+    return entry if _is_known(tensor.dtype) else entry | {"dtype": _dtype_name(tensor.dtype)}
 
 
 def _encoded(name: str, tensor: Tensor) -> dict[str, Tensor]:
+    if not _is_known(tensor.dtype):
+        return {f"{name}:bytes": tensor.flatten().clone().view(torch.uint8)}
     if tensor.is_floating_point() and tensor.element_size() > 1:
-        mask = (flat := tensor.flatten()) != 0
-        signs = _bits.as_integers(flat)[~mask] != 0
-        parts = {"mask": _bits.packed(mask), "values": _bits.as_integers(flat)[mask].view(flat.dtype)}
-        parts |= {"signs": _bits.packed(signs)} if signs.any() else {}
-        if sum(part.nbytes + 100 for part in parts.values()) < tensor.nbytes:  # each has a line in the header
+        flat = tensor.flatten()
+        mask, bits = flat != 0, _bits.as_integers(flat)
+        parts = {"mask": _bits.packed(mask), "values": bits[mask].view(flat.dtype)}
+        is_negative_zero = bits[~mask] != 0
+        if is_negative_zero.any():
+            parts["signs"] = _bits.packed(is_negative_zero)
+        if sum(part.nbytes + _HEADER_BYTES for part in parts.values()) < tensor.nbytes:
             return {f"{name}:{key}": part for key, part in parts.items()}
     return {name: tensor.clone(memory_format=torch.contiguous_format)}
+
+
+@functools.cache
+def _is_known(dtype: torch.dtype) -> bool:
+    """Whether safetensors has this dtype."""
+    try:
+        _safetensors().torch.save({"probe": torch.empty(1, dtype=dtype, device="cpu")})
+    except (KeyError, TypeError, ValueError, _safetensors().SafetensorError):
+        return False
+    return True
+
+
+def _dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+def _dtype_named(name: object) -> torch.dtype:
+    dtype = vars(torch).get(name) if isinstance(name, str) else None
+    if not isinstance(dtype, torch.dtype):
+        raise ValueError("its dtype is unknown")
+    return dtype
+
+
+def _as_json(value: object) -> str:
+    return json.dumps(value, separators=(",", ":"))
+
+
+def _checksum_of_text(text: str) -> str:
+    return str(zlib.crc32(text.encode()))
 
 
 def _checksum(parts: Iterable[Tensor]) -> int:
@@ -88,9 +157,8 @@ class Reader:
 
     Attributes:
         description: The object in its metadata, whose top level has been checked.
+        buffers: What it says of each buffer that the state_dict leaves out.
     """
-
-    description: Any
 
     def __init__(self, path: Path) -> None:
         with path.open("rb"):  # for the usual errors, if it is missing or a folder
@@ -98,64 +166,108 @@ class Reader:
         try:
             self._file = _safetensors().safe_open(path, "pt")
         except _safetensors().SafetensorError as error:
+            _raise_if_out_of_memory(error)
             raise ValueError(f"is cut short, corrupt or no safetensors file ({error})") from error
         metadata = self._file.metadata() or {}
         if _MARK not in metadata:
             raise ValueError("was not written by compress.save")
         if metadata[_MARK] != str(FORMAT_VERSION):
-            raise ValueError(
-                f"has format version {metadata[_MARK][:20]}, and this torch_splitting reads {FORMAT_VERSION}"
-            )
-        text = metadata.get("model", "")
-        try:
-            self.description = (
-                json.loads(text) if metadata.get("checksum") == str(zlib.crc32(text.encode())) else None
-            )
-        except (ValueError, RecursionError):
-            self.description = None
-        if (
-            not isinstance(self.description, dict)
-            or {k: type(v) for k, v in self.description.items()} != _KINDS
-        ):
-            raise ValueError("is corrupt: its description of the model is damaged")
+            found = metadata[_MARK][:20]
+            raise ValueError(f"has format version {found}, and this torch_splitting reads {FORMAT_VERSION}")
+        self.description = _parsed(metadata.get("model"), metadata.get("checksum"))
+        if {key: type(value) for key, value in self.description.items()} != _KINDS:
+            raise ValueError(_DAMAGED)
+        self.buffers: dict[str, Any] = {}
+        if "buffers" in metadata or "buffers_checksum" in metadata:
+            self.buffers = _parsed(metadata.get("buffers"), metadata.get("buffers_checksum"))
         self._shapes = {key: self._file.get_slice(key).get_shape() for key in self._file.keys()}  # noqa: SIM118
 
     def tensor(self, name: str, shape: list[int]) -> Tensor:
         """Return a tensor of this shape. Nothing larger is read or made, whatever the file says."""
-        entry, count = self.description["tensors"][name], math.prod(shape)
+        entry = self.description["tensors"][name]
+        found = entry.get("shape") if isinstance(entry, dict) else None
+        if found != shape:
+            shapes = f"shape {found!r:.60} there, and {shape} in the model"
+            raise ValueError(f"does not fit the model: {name} has {shapes}")
+        return self._read(name, entry, shape)
+
+    def buffer(self, name: str, own: Tensor) -> Tensor | None:
+        """Return the saved model's buffer: the file's, or the model's `own` if it has the same checksum."""
+        entry, shape = self.buffers.get(name), list(own.shape)
         if not isinstance(entry, dict) or entry.get("shape") != shape:
-            found = entry.get("shape") if isinstance(entry, dict) else None
-            raise ValueError(
-                f"does not fit the model: {name} has shape {found!r:.60} there, and {shape} in the model"
-            )
-        masked = [key for part in ("mask", "values", "signs") if (key := f"{name}:{part}") in self._shapes]
-        keys = [name] if name in self._shapes else masked
+            return None
+        if self._keys(_BUFFER + name):
+            return self._read(_BUFFER + name, entry, shape)
+        if not can_store(own):
+            return None
+        with contextlib.suppress(ValueError):
+            value = own.to(_dtype_named(entry.get("dtype")))
+            if _add({}, name, value)["checksum"] == entry.get("checksum"):
+                return value
+        return None
+
+    def _keys(self, name: str) -> list[str]:
+        if name in self._shapes:
+            return [name]
+        return [
+            f"{name}:{part}"
+            for part in ("mask", "values", "signs", "bytes")
+            if f"{name}:{part}" in self._shapes
+        ]
+
+    def _read(self, name: str, entry: dict[str, Any], shape: list[int]) -> Tensor:
+        keys, count = self._keys(name), math.prod(shape)
         try:
-            if not keys or any(math.prod(self._shapes[key]) > count for key in keys):
+            dtype = _dtype_named(entry.get("dtype")) if keys == [f"{name}:bytes"] else None
+            most = count if dtype is None else count * dtype.itemsize
+            if not keys or any(math.prod(self._shapes[key]) > most for key in keys):
                 raise ValueError("its parts have the wrong sizes")
             parts = [self._file.get_tensor(key).clone() for key in keys]  # the file may be overwritten later
             if _checksum(parts) != entry.get("checksum"):
                 raise ValueError("its checksum is wrong")
+            if dtype is not None:
+                return parts[0].view(dtype).view(shape)
             return (parts[0] if keys == [name] else _decoded(count, *parts)).view(shape)
         except (ValueError, RuntimeError, TypeError, _safetensors().SafetensorError) as error:
+            _raise_if_out_of_memory(error)
             raise ValueError(f"is corrupt: {name} is damaged ({error})") from error
 
 
-def _decoded(count: int, mask: Tensor, values: Tensor, signs: Tensor | None = None) -> Tensor:
-    def bits(data: Tensor, count: int) -> Tensor:
-        if data.dtype != torch.uint8 or data.shape != (math.ceil(count / 8),):
-            raise ValueError("a mask has the wrong length")
-        return _bits.unpacked(data, count)
+def _parsed(text: str | None, checksum: str | None) -> dict[str, Any]:
+    if text is not None and checksum == _checksum_of_text(text):
+        with contextlib.suppress(ValueError, RecursionError):
+            value = json.loads(text)
+            if isinstance(value, dict):
+                return value
+    raise ValueError(_DAMAGED)
 
-    mask, flat = bits(mask, count), values.new_zeros(count)
-    if values.shape != (int(mask.count_nonzero()),):
+
+def _raise_if_out_of_memory(error: Exception) -> None:
+    """The CPU's allocator raises a plain RuntimeError, which says nothing against the file."""
+    if (
+        isinstance(error, torch.OutOfMemoryError)
+        or "allocate memory" in str(error)
+        or "not enough memory" in str(error)
+    ):
+        raise MemoryError(f"there is not enough memory to load the file: {error}") from error
+
+
+def _decoded(count: int, mask: Tensor, values: Tensor, signs: Tensor | None = None) -> Tensor:
+    is_nonzero = _unpacked(mask, count)
+    if values.shape != (int(is_nonzero.count_nonzero()),):
         raise ValueError("its mask and its values differ in number")
+    flat = values.new_zeros(count)
     if signs is not None:
-        flat.masked_fill_(
-            torch.zeros_like(mask).masked_scatter_(~mask, bits(signs, count - len(values))), -0.0
-        )
-    _bits.as_integers(flat).masked_scatter_(mask, _bits.as_integers(values))
+        is_negative = _unpacked(signs, count - len(values))
+        flat.masked_fill_(torch.zeros_like(is_nonzero).masked_scatter_(~is_nonzero, is_negative), -0.0)
+    _bits.as_integers(flat).masked_scatter_(is_nonzero, _bits.as_integers(values))
     return flat
+
+
+def _unpacked(data: Tensor, count: int) -> Tensor:
+    if data.dtype != torch.uint8 or data.shape != (math.ceil(count / 8),):
+        raise ValueError("a mask has the wrong length")
+    return _bits.unpacked(data, count)
 
 
 def _safetensors() -> ModuleType:

@@ -5,16 +5,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from torch_splitting._channels.configs import update_config
 from torch_splitting._core import names, shards
-from torch_splitting.compress import _format
+from torch_splitting._model import layers
+from torch_splitting._model.attention import Attention, with_attention
+from torch_splitting._model.copying import copied, replace
+from torch_splitting._model.offloading import offloaded
+from torch_splitting._model.sizes import BEFORE, Size, laid_out_like, sizes
+from torch_splitting._model.tensors import joined, own_tensors
+from torch_splitting.compress import _format, _unlisted
 from torch_splitting.compress.layers import SparseLinear, why_not_sparse
-from torch_splitting.compress.swapping import with_attention, with_sparse_layers
-from torch_splitting.sparsity import _copies, _layers
-from torch_splitting.sparsity._attention import Attention
-from torch_splitting.sparsity._coupling import cutting
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -30,23 +32,16 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         >>> torch.equal(load(torch.nn.Linear(4, 3), path).weight, model.weight)
         True
     """
-    _layers.check_model(model)
-    state: dict[str, Tensor | str] = {}
-    first_names: dict[int, str] = {}
-    for name, tensor in (entries := model.state_dict(keep_vars=True)).items():
-        if not isinstance(tensor, Tensor) or tensor.is_meta or tensor.layout is not torch.strided:
-            raise TypeError(f"{name} cannot be saved: only dense tensors with values can")
-        first = first_names.setdefault(id(tensor), name)
-        state[name] = shards.whole(tensor) if first == name else first
-    if strays := sorted(entries.keys() - dict(_slots(model)).keys()):
-        raise TypeError(f"{names.listed(strays)} cannot be saved: a hook has put it in the state_dict")
-    modules = dict(model.named_modules())
+    layers.check_model(model)
+    if offloaded(model):
+        model = copied(model)
+    modules = _modules(model)
     description = {
         "attention": [name for name, module in modules.items() if isinstance(module, Attention)],
-        "resized": {name: changes for name, module in modules.items() if (changes := _changes(module))},
+        "resized": {name: _changes(module) for name, module in modules.items() if vars(module).get(BEFORE)},
         "sparse": [name for name, module in modules.items() if isinstance(module, SparseLinear)],
     }
-    _format.write(Path(path), state, description)
+    _format.write(Path(path), _state(model), description, _unlisted.to_save(modules))
 
 
 def load(model: nn.Module, path: str | os.PathLike[str]) -> nn.Module:
@@ -59,115 +54,174 @@ def load(model: nn.Module, path: str | os.PathLike[str]) -> nn.Module:
     Raises:
         ValueError: If the file is cut short, corrupt or made for another model. The model is then as it was.
     """
-    _layers.check_model(model)
+    layers.check_model(model)
     if any(map(shards.is_sharded, model.parameters())):
         raise ValueError("load the model before you shard it")
-    try:
+    if places := offloaded(model):
+        raise ValueError(
+            f"load the model before accelerate offloads it, as it has {names.listed(list(places))}"
+        )
+    try:  # all that can fail is first tried on a copy
         reader = _format.Reader(Path(path))
-        rehearsal = _reshaped(_copies.copied(model), reader.description)
+        rehearsal = _reshaped(copied(model), reader.description)
         state = _read(reader, rehearsal)
-        _restored(rehearsal, reader.description, state)
+        buffers = _unlisted.read(reader, _modules(rehearsal))
+        _restored(rehearsal, reader.description, state, buffers)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)} {error}") from error
-    return _restored(_reshaped(model, reader.description), reader.description, state)
+    return _restored(_reshaped(model, reader.description), reader.description, state, buffers)
 
 
-def _changes(module: nn.Module) -> dict[str, list[Any]]:
-    now = module.dense_sizes if isinstance(module, SparseLinear) else cutting.sizes(module)
-    return {key: [first, now[key]] for key, first in getattr(module, cutting.BEFORE, {}).items()}
+def _plain(name: str) -> str:
+    """Return a name as it would be without `torch.compile`, which puts its wrapper into it."""
+    return ".".join(part for part in name.split(".") if part != "_orig_mod")
+
+
+def _modules(model: nn.Module) -> dict[str, nn.Module]:
+    """Return the modules by their plain names. One that is compiled takes the name of its wrapper."""
+    return {_plain(name): module for name, module in model.named_modules()}
 
 
 def _slots(model: nn.Module) -> Iterator[tuple[str, tuple[nn.Module, str]]]:
-    """Yield the name of each stored tensor, with its module and its name there."""
+    """Yield the name of each tensor of the state_dict, with its module and its name there."""
     for prefix, module in model.named_modules(remove_duplicate=False):
-        keys = [key for key in cutting.own_tensors(module) if key not in module._non_persistent_buffers_set]
-        for key in ["weight"] * isinstance(module, SparseLinear) + keys:
-            yield f"{prefix}.{key}".lstrip("."), (module, key)
+        keys = [key for key in own_tensors(module) if key not in module._non_persistent_buffers_set]
+        if isinstance(module, SparseLinear):
+            keys.insert(0, "weight")
+        for key in keys:
+            yield _plain(joined(prefix, key)), (module, key)
+
+
+def _state(model: nn.Module) -> dict[str, Tensor | str]:
+    """Return the tensors to store, or for one that is tied to an earlier one, the name of that."""
+    entries = {_plain(name): tensor for name, tensor in model.state_dict(keep_vars=True).items()}
+    state: dict[str, Tensor | str] = {}
+    first_names: dict[int, str] = {}
+    for name, tensor in entries.items():
+        if not _format.can_store(tensor):
+            raise TypeError(f"{name} cannot be saved: only dense tensors with values can")
+        first = first_names.setdefault(id(tensor), name)
+        state[name] = shards.whole(tensor) if first == name else first
+    if strays := sorted(entries.keys() - dict(_slots(model)).keys()):
+        raise TypeError(f"{names.listed(strays)} cannot be saved: a hook has put it in the state_dict")
+    return state
+
+
+def _changes(module: nn.Module) -> dict[str, list[Size]]:
+    now = module.dense_sizes if isinstance(module, SparseLinear) else sizes(module)
+    return {key: [first, now[key]] for key, first in vars(module)[BEFORE].items()}
 
 
 def _reshaped(model: nn.Module, description: dict[str, Any]) -> nn.Module:
     """Give a model the modules and the sizes of the one that was saved."""
-    if any(isinstance(m, SparseLinear) or hasattr(m, cutting.BEFORE) for m in model.modules()):
+    if any(isinstance(module, SparseLinear) or hasattr(module, BEFORE) for module in model.modules()):
         raise ValueError("needs a fresh model of the original architecture, and got a shrunk or sparse one")
-    modules = dict(model.named_modules())
-    places = [name for name in description["attention"] if not isinstance(_at(modules, name), Attention)]
-    if unfit := [name for name in places if not Attention.can_replace(modules[name])]:
-        raise ValueError(f"does not fit the model: {unfit[0]} is no nn.MultiheadAttention")
-    modules = dict((model := with_attention(model, places)).named_modules())
+    modules = _modules(model)
+    opened = {name: _at(modules, name) for name in map(_checked_name, description["attention"])}
+    for name, module in opened.items():
+        if not (isinstance(module, Attention) or Attention.can_replace(module)):
+            raise ValueError(f"does not fit the model: {name} is no nn.MultiheadAttention")
+    model = with_attention(model, [name for name, m in model.named_modules() if m in opened.values()])
+    modules = _modules(model)
     for name, changes in description["resized"].items():
-        module = _at(modules, name)
-        sizes = cutting.sizes(module)
-        if not (
-            isinstance(changes, dict) and all(isinstance(c, list) and len(c) == 2 for c in changes.values())
-        ):
-            raise ValueError(f"is corrupt: the sizes of {name} are damaged")
-        for key, (first, now) in changes.items():
-            if sizes.get(key, ...) != first or not _is_within(now, sizes[key]):
-                found = f"{first!r:.60} and cut to {now!r:.60} there, "
-                found += f"and is {sizes.get(key, 'missing')} in the model"
-                raise ValueError(f"does not fit the model: {name}.{key:.60} was {found}")
-            if isinstance(now, int):
-                setattr(module, key, now)
-            else:  # a buffer that is not stored has only values that follow from the architecture
-                old = getattr(module, key)
-                _assign(module, key, old.detach()[tuple(map(slice, now))])
-        setattr(module, cutting.BEFORE, {key: sizes[key] for key in changes})
+        _resize(_at(modules, name), name, changes)
     return model
 
 
-def _at(modules: dict[str, nn.Module], name: Any) -> nn.Module:
-    if not isinstance(name, str) or name not in modules:
+def _resize(module: nn.Module, name: str, changes: object) -> None:
+    if not (isinstance(changes, dict) and all(isinstance(c, list) and len(c) == 2 for c in changes.values())):
+        raise ValueError(f"is corrupt: the sizes of {name} are damaged")
+    own = sizes(module)
+    for key, (first, now) in changes.items():
+        if key not in own or own[key] != first or not _is_within(now, own[key]):
+            in_the_file = f"{name}.{key:.60} was {first!r:.60} and cut to {now!r:.60} there"
+            raise ValueError(
+                f"does not fit the model: {in_the_file}, and is {own.get(key, 'missing')} in the model"
+            )
+        if isinstance(now, int):
+            setattr(module, key, now)
+        else:  # its values follow
+            _assign(module, key, getattr(module, key).detach()[tuple(map(slice, now))])
+    setattr(module, BEFORE, {key: own[key] for key in changes})
+
+
+def _checked_name(name: object) -> str:
+    if not isinstance(name, str):
         raise ValueError(f"does not fit the model, which has no module {name!r:.100}")
-    return modules[name]
+    return name
 
 
-def _is_within(now: Any, first: Any) -> bool:
+def _at(modules: dict[str, nn.Module], name: str) -> nn.Module:
+    if _plain(name) not in modules:
+        raise ValueError(f"does not fit the model, which has no module {name!r:.100}")
+    return modules[_plain(name)]
+
+
+def _is_within(now: object, first: Size) -> bool:
     if isinstance(first, list):
         return isinstance(now, list) and len(now) == len(first) and all(map(_is_within, now, first))
     return type(now) is int and 0 < now <= first
 
 
 def _read(reader: _format.Reader, model: nn.Module) -> dict[str, Tensor]:
-    """Return the file's tensors, if they are those that the model has."""
+    """Return the file's tensors by their plain names, if they are those that the model has."""
     slots, entries = dict(_slots(model)), reader.description["tensors"]
-    for absent, where in (
-        (slots.keys() - entries.keys(), "the file"),
-        (entries.keys() - slots.keys(), "the model"),
-    ):
+    in_the_file = set(map(_plain, entries))
+    for where, absent in ("the file", slots.keys() - in_the_file), ("the model", in_the_file - slots.keys()):
         if absent:
             raise ValueError(f"does not fit the model: {where} lacks {names.listed(sorted(absent)):.300}")
     state: dict[str, Tensor] = {}
     for name, entry in entries.items():
-        old = getattr(*slots[name])
-        if isinstance(entry, str) and (entry not in state or state[entry].shape != old.shape):
+        old = getattr(*slots[_plain(name)])
+        if not isinstance(entry, str):
+            new = reader.tensor(name, list(old.shape))
+        elif _plain(entry) in state and state[_plain(entry)].shape == old.shape:
+            new = state[_plain(entry)]
+        else:
             raise ValueError(f"does not fit the model: {name} cannot be tied to {entry:.100}")
-        new = state[name] = state[entry] if isinstance(entry, str) else reader.tensor(name, list(old.shape))
         if new.dtype != old.dtype and not (new.is_floating_point() and old.is_floating_point()):
             raise ValueError(
                 f"does not fit the model: {name} is {new.dtype} there, and {old.dtype} in the model"
             )
+        state[_plain(name)] = new
     return state
 
 
-def _restored(model: nn.Module, description: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
+def _restored(
+    model: nn.Module, description: dict[str, Any], state: dict[str, Tensor], buffers: dict[str, Tensor]
+) -> nn.Module:
     """Put tensors into a model of the right sizes, tied as they were, and swap its layers."""
     placed: dict[int, Tensor] = {}
     for name, (module, key) in _slots(model):
-        if (tied := placed.get(id(state[name]))) is not None and isinstance(tied, type(getattr(module, key))):
+        tied = placed.get(id(state[name]))
+        if tied is not None and isinstance(tied, type(getattr(module, key))):
             setattr(module, key, tied)
         else:
-            old = getattr(module, key)
-            value = cutting.like(state[name], old).to("cpu" if old.is_meta else old.device)
-            placed[id(state[name])] = _assign(module, key, value)
-    modules = dict(model.named_modules())
-    for name in description["sparse"]:
-        if reason := why_not_sparse(_at(modules, name)):
+            placed[id(state[name])] = _fill(module, key, state[name])
+    modules = _modules(model)
+    for name, module, key in _unlisted.of(modules):
+        if name in buffers:
+            _fill(module, key, buffers[name])
+    if description["resized"]:
+        update_config(model)
+    swapped = {name: _at(modules, name) for name in map(_checked_name, description["sparse"])}
+    for name, module in swapped.items():
+        if reason := why_not_sparse(module):
             raise ValueError(f"does not fit the model: {name} was a sparse layer, and here it {reason}")
-    return with_sparse_layers(model, description["sparse"]).eval() if description["sparse"] else model
+    if not swapped:
+        return model
+    return replace(model, {module: SparseLinear(module) for module in swapped.values()}).eval()
+
+
+def _fill(module: nn.Module, key: str, value: Tensor) -> Tensor:
+    """Put a value in the place of a tensor, on its device and in its layout."""
+    old = getattr(module, key)
+    return _assign(module, key, laid_out_like(value, old).to("cpu" if old.is_meta else old.device))
 
 
 def _assign(module: nn.Module, key: str, value: Tensor) -> Tensor:
-    if isinstance(old := getattr(module, key), nn.Parameter):
+    old = getattr(module, key)
+    if isinstance(old, nn.Parameter):
         value = nn.Parameter(value, old.requires_grad)
     setattr(module, key, value)
     return value

@@ -1,9 +1,10 @@
 """Prunes a trained model in one call, with no labels and no training."""
 
+import contextlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,16 +12,22 @@ from torch import Tensor, nn
 from torch_splitting._core import checks, names, shards, tables
 from torch_splitting._core import progress as bars
 from torch_splitting._core.random_state import rewinder
-from torch_splitting.compress._pruning import budget, calibration
-from torch_splitting.compress._pruning.network import Network
-from torch_splitting.compress._pruning.survey import Survey
-from torch_splitting.compress.swapping import with_attention
+from torch_splitting._model import layers, offloading
+from torch_splitting._model.running import evaluating
+from torch_splitting._model.tensors import Exclusions
+from torch_splitting._model.views import View
+from torch_splitting.compress._fitting import admm, budget, calibration
+from torch_splitting.compress._fitting.choice import EXCLUDED, Choice
+from torch_splitting.compress._fitting.network import Layer, Network
+from torch_splitting.compress._fitting.regression import Problem
+from torch_splitting.compress._fitting.shelf import Shelf, default_memory
+from torch_splitting.compress._fitting.team import Team
+from torch_splitting.compress._fitting.twin import Twin
+from torch_splitting.compress._fitting.values import Values
 from torch_splitting.prox import NMSparsity, TopK
-from torch_splitting.sparsity import _copies, _layers
-from torch_splitting.sparsity._attention import Attention
-from torch_splitting.sparsity._selection import Exclusions, excluded
 
-_EXCLUDED, _OTHER_KIND = "is excluded", "is of a kind that prune does not take"
+if TYPE_CHECKING:
+    from torch_splitting.compress._fitting.fitting import Fitting
 
 
 class PrunedLayer(NamedTuple):
@@ -49,10 +56,12 @@ class PruneReport:
     Attributes:
         layers: The layers that were pruned, by name, in the order in which they run.
         skipped: For each of the others, why it is as it was.
+        undetermined: The pruned layers that saw fewer samples than they have inputs.
     """
 
     layers: dict[str, PrunedLayer]
     skipped: dict[str, str]
+    undetermined: tuple[str, ...] = ()
 
     @property
     def sparsity(self) -> float:
@@ -60,25 +69,31 @@ class PruneReport:
         return sum(x.zeros for x in self.layers.values()) / sum(x.weights for x in self.layers.values())
 
     def __repr__(self) -> str:
-        rows = [
-            [name, f"{x.weights:,}", f"{x.sparsity:.2%}", f"{x.error:.3f}"] for name, x in self.layers.items()
-        ]
-        rows.append(
-            ["total", f"{sum(x.weights for x in self.layers.values()):,}", f"{self.sparsity:.2%}", ""]
-        )
-        note = (
-            f"\n\nThese layers are as they were.\n\n{names.explained(self.skipped)}" if self.skipped else ""
-        )
-        return tables.markdown(["layer", "weights", "sparsity", "error"], rows) + note
+        rows = []
+        for name, layer in self.layers.items():
+            rows.append([name, f"{layer.weights:,}", f"{layer.sparsity:.2%}", f"{layer.error:.3f}"])
+        weights = sum(layer.weights for layer in self.layers.values())
+        rows.append(["total", f"{weights:,}", f"{self.sparsity:.2%}", ""])
+        parts = [tables.markdown(["layer", "weights", "sparsity", "error"], rows)]
+        if self.skipped:
+            parts += ["These layers are as they were.", names.explained(self.skipped)]
+        if self.undetermined:
+            parts.append(
+                f"Too few samples reached {names.listed(self.undetermined)} for the error to be trusted."
+            )
+        return "\n\n".join(parts)
 
 
 def prune(
     model: nn.Module,
-    batches: Iterable[Any],
+    batches: Iterable[object],
     prox: TopK | NMSparsity,
     *,
     exclude: Exclusions = (),
     progress: bool | None = None,
+    memory: int | None = None,
+    device: torch.device | str | None = None,
+    distributed: bool | None = None,
 ) -> PruneReport:
     """Prune a trained model in place, and refit the weights that stay, so that its outputs change little.
 
@@ -87,12 +102,12 @@ def prune(
     so each layer also repairs the errors of those before it. ADMM with a growing penalty chooses the support,
     and conjugate gradients refit it. The running statistics of BatchNorm follow the change.
 
-    Linear layers, `Conv1D`, convolutions and the projections of `nn.MultiheadAttention` are pruned.
-    Embeddings and what is tied to them are not. The model is written only at the end, so an error or Ctrl-C
-    leaves it as it was.
+    A layer is any linear map, matrix product or convolution with a parameter as its weight, whatever its
+    module's class. Embeddings and what is tied to them are not pruned. The model is written only at the end,
+    so an error or Ctrl-C leaves it as it was.
 
     Args:
-        model: The network, on any one device and in any floating-point dtype.
+        model: The network, in any floating-point dtype. accelerate may have offloaded it.
         batches: A few hundred typical inputs: a DataLoader, or any iterable of batches. A batch is a tensor,
             a tuple of arguments, a mapping of keywords or a DataLoader's (inputs, targets). Padding is left
             out if an argument whose name ends in `attention_mask` or `padding_mask` marks it.
@@ -100,6 +115,12 @@ def prune(
             `NMSparsity`.
         exclude: Modules, or names of modules or parameters with `*` as a wildcard, to leave dense.
         progress: Whether to show a bar. By default there is one in a terminal or a notebook.
+        memory: The bytes that may be held between two layers, for activations and new weights. The rest waits
+            in a temporary file, and the result is the same. The default is 40% of what is free.
+        device: Where each layer is computed and fitted. By default that is where its weight is, or where
+            accelerate runs it.
+        distributed: Whether each process of `torch.distributed` brings a share of the batches, and all end
+            with the same weights. By default they do, unless the others fail to call within two minutes.
 
     References:
         Boža, 2024, arXiv:2401.02938. Meng et al., 2024, arXiv:2406.07831.
@@ -111,114 +132,122 @@ def prune(
         >>> report.sparsity, int(model[0].weight.count_nonzero())
         (0.7, 60)
     """
-    from torch_splitting.compress._pruning.fitting import Fitting  # it needs an extra
-
     _check(model, prox)
     quiet = None if progress is None else not checks.flag("progress", progress)
-    data, rewind = calibration.read(model, batches), rewinder(model.parameters())
-    twin, skipped = _opened(model, exclude, prox)
-    layers = {name: m for name, m in twin.named_modules() if _layers.is_product(m) and name not in skipped}
-    try:
-        with torch.inference_mode(False), _copies.evaluating(twin):
-            survey = Survey(twin, set(layers.values()), data[0])
-            skipped |= {
-                name: "has a forward of its own" for name, m in layers.items() if m in survey.irregular
-            }
-            for name, module in twin.named_modules():  # such as experts that are stacked in one tensor
-                if name not in layers and not survey.multiplied.isdisjoint(module.parameters(recurse=False)):
-                    skipped |= (
-                        {}
-                        if isinstance(module, _layers.EMBEDDINGS)
-                        else {name: skipped.get(name, _OTHER_KIND)}
-                    )
-            layers = {name: m for name, m in layers.items() if name not in skipped}
-            fitting = Fitting(network := Network(twin, list(layers.values()), data, survey))
-            with bars.bar(
-                "prune", len({m.weight for m in layers.values()}), unit="layer", disable=quiet
-            ) as bar:
-                shares = budget.share(network, prox) if isinstance(prox, TopK) and prox.joint else None
-                fitting.run((lambda weight: prox) if shares is None else shares.get, bar.update)
-    except BaseException as error:
-        error.add_note("prune has left the model as it was")
-        raise
-    finally:
-        rewind()
-    skipped |= {
-        name: "did not run on the batches" for name, m in layers.items() if m.weight not in fitting.errors
-    }
-    if not fitting.errors:
-        raise ValueError(f"the model has no layer to prune.\n{names.explained(skipped)}")
-    named = {m.weight: name for name, m in reversed(layers.items())}
-    rows = {
-        named[weight]: PrunedLayer(weight.numel(), int((fitting.values[weight] == 0).sum()), error)
-        for weight, error in fitting.errors.items()
-    }
-    if surprises := {name: why for name, why in skipped.items() if why != _EXCLUDED}:
-        warnings.warn(f"prune leaves some layers dense.\n{names.explained(surprises)}", stacklevel=2)
-    _write(fitting.values)
-    return PruneReport(rows, skipped)
+    memory = None if memory is None else _whole_bytes(memory)
+    device = offloading.execution_device(model) if device is None else _usable(device)
+    team = Team(checks.choice("distributed", distributed, (None, True, False)))
+
+    with contextlib.ExitStack() as stack:
+        stack.callback(rewinder(model.parameters()))
+        try:
+            with team.failing_together(), torch.inference_mode(False):
+                twin = Twin(model)
+                home = next(twin.model.parameters()).device
+                shelf = stack.enter_context(Shelf(default_memory(home) if memory is None else memory))
+                data = calibration.read(twin.model, batches, shelf)
+                if not sum(team.gather(len(data))):
+                    raise ValueError("batches is empty: prune needs some inputs to see what each layer does")
+                choice = Choice(model, twin, exclude, lambda weight: _misfit(weight, prox))
+                with evaluating(twin.model):
+                    network = Network(twin.model, data, team, device, choice.takes)
+                    fitting = _fit(network, shelf, prox, quiet)
+                report = _report(network, fitting, choice)
+            _warn(report)
+        except BaseException as error:
+            error.add_note("prune has left the model as it was")
+            raise
+        _write(twin, fitting.values)
+    return report
 
 
-def _check(model: nn.Module, prox: Any) -> None:
-    _layers.check_model(model)
+def _check(model: nn.Module, prox: object) -> None:
+    layers.check_model(model)
     if not isinstance(prox, TopK | NMSparsity):
         raise TypeError(f"prox must be a TopK or an NMSparsity, as in TopK(sparsity=0.7), got {prox!r}")
     if isinstance(prox, NMSparsity) and prox.dim not in (None, 1):
         raise ValueError(f"prune runs N:M along each layer's inputs, so leave out dim: got {prox!r}")
+    if not list(model.parameters()):
+        raise ValueError("the model has no layer to prune, since it has no parameters")
+    offloaded = offloading.offloaded(model)
     for name, param in model.named_parameters():
-        if param.is_meta or shards.is_sharded(param):
-            raise ValueError(
-                f"{name} is {'on the meta device' if param.is_meta else 'sharded'}: prune needs whole tensors"
-            )
+        if param.is_meta and name not in offloaded:
+            raise ValueError(f"{name} is on the meta device: prune needs whole tensors")
+        if shards.is_sharded(param):
+            raise ValueError(f"{name} is sharded: prune needs whole tensors")
 
 
-def _opened(
-    model: nn.Module, exclude: Exclusions, prox: TopK | NMSparsity
-) -> tuple[nn.Module, dict[str, str]]:
-    """Return a copy on the same memory, whose attention calls its projections, and the layers to skip."""
-    left_out, weights = excluded(model, exclude), {weight.tensor for weight in _layers.weights(model)}
-    skipped: dict[str, str] = {}
-    for name, module in model.named_modules():
-        for key, dim in _layers.input_dims(module).items():
-            weight = module._parameters.get(key, ...)
-            if weight is None:
-                continue
-            if not left_out.isdisjoint(module.parameters() if weight is ... else [weight]):
-                why = _EXCLUDED
-            elif not (_layers.is_product(module) or Attention.can_replace(module)):
-                why = _OTHER_KIND
-            elif weight is ... or type(weight) is not nn.Parameter or not weight.is_floating_point():
-                why = "has a weight that is computed or quantised"
-            elif weight not in weights:
-                why = "is tied to an embedding"
-            elif (
-                isinstance(prox, NMSparsity)
-                and weight.shape[dim] // (1 if dim else getattr(module, "groups", 1)) % prox.m
-            ):
-                why = f"has a number of inputs that is no multiple of {prox.m}"
-            else:
-                continue
-            parts = "qkv" if key == "in_proj_weight" else key[0]
-            places = (
-                [f"{name}.{part}_proj".lstrip(".") for part in parts]
-                if Attention.can_replace(module)
-                else [name]
-            )
-            skipped |= dict.fromkeys(places, why)
-    twin = _copies.copied(
-        model, lambda name, x: x.detach() if isinstance(x, nn.Parameter) or "running_" in name else x.clone()
-    )
-    return with_attention(
-        twin, [name for name, m in twin.named_modules() if Attention.can_replace(m)]
-    ), skipped
+def _whole_bytes(memory: object) -> int:
+    return int(checks.nonnegative("memory, a number of bytes,", memory))
 
 
-@torch.no_grad()
-def _write(values: dict[Tensor, Tensor]) -> None:
+def _usable(device: torch.device | str) -> torch.device:
     try:
-        for tensor, value in values.items():
-            tensor.copy_(value)
+        probe = torch.zeros(1, device=device)
+        probe.item()
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise ValueError(f"device={device!r} cannot be used: {error}") from error
+    return probe.device
+
+
+def _misfit(weight: View, prox: TopK | NMSparsity) -> str | None:
+    if isinstance(prox, NMSparsity) and weight.shape[2] % prox.m:
+        return f"has a number of inputs that is no multiple of {prox.m}"
+    return None
+
+
+def _fit(network: Network, shelf: Shelf, prox: TopK | NMSparsity, quiet: bool | None) -> "Fitting":
+    """Give each layer its limit, and fit them all."""
+    from torch_splitting.compress._fitting.fitting import Fitting  # it needs an extra
+
+    shares: Mapping[View, TopK] | None = None
+
+    def solve(layer: Layer, problem: Problem, dense: Tensor) -> Tensor | None:
+        limit = prox if shares is None else shares.get(layer.weight)
+        if limit is None:  # only the pruned network reaches it, so the budget has no share for it
+            return None
+        if isinstance(limit, TopK):  # a layer that is sparser already gets no more weights
+            limit = TopK(min(limit.keep(dense.numel()), int(dense.count_nonzero())))
+        return admm.solve(problem, dense, limit, layer.taps, network.row_scales(layer))
+
+    hidden = True if network.team.rank > 0 else quiet
+    with bars.bar("prune", len(network.surveyed_layers()), unit="layer", disable=hidden) as bar:
+        if isinstance(prox, TopK) and prox.joint:
+            shares = budget.share(network, prox)
+        fitting = Fitting(network, shelf, solve)
+        fitting.run(on_layer=bar.update)
+    return fitting
+
+
+def _report(network: Network, fitting: "Fitting", choice: Choice) -> PruneReport:
+    multiplied = set().union(*network.team.gather(network.finder.multiplied))
+    skipped = choice.skipped(network.survey.modules, multiplied, fitting.values.changed)
+    if not fitting.outcomes:
+        raise ValueError(f"the model has no layer to prune.\n{names.explained(skipped)}")
+    rows, undetermined = {}, []
+    for layer, outcome in fitting.outcomes.items():
+        rows[layer.name] = PrunedLayer(layer.weight.numel(), outcome.zeros, outcome.error)
+        if outcome.samples < layer.shape[2]:
+            undetermined.append(layer.name or "the model")
+    return PruneReport(rows, skipped, tuple(undetermined))
+
+
+def _warn(report: PruneReport) -> None:
+    surprises = {name: why for name, why in report.skipped.items() if why != EXCLUDED}
+    if surprises:
+        warnings.warn(f"prune leaves some layers dense.\n{names.explained(surprises)}", stacklevel=3)
+    if report.undetermined:
+        warnings.warn(
+            f"fewer samples reached {names.listed(report.undetermined)} than each has inputs, so it may fit "
+            "these batches and no others. Give more batches, or exclude it",
+            stacklevel=3,
+        )
+
+
+def _write(twin: Twin, values: Values) -> None:
+    try:
+        twin.write(values.items())
     except KeyboardInterrupt as error:  # to finish takes a moment, and to stop would leave half a model
-        _write(values)
+        _write(twin, values)
         error.add_note("prune has finished every layer")
         raise

@@ -7,20 +7,25 @@ import time
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_splitting._core import checks, tables
+from torch_splitting._core.inputs import Example
+from torch_splitting._model import comparing, running
+from torch_splitting._model.attention import with_attention
+from torch_splitting._model.copying import cloned, copied, replace, with_values
+from torch_splitting._model.layers import check_model, is_product
+from torch_splitting._model.products import Finder, Watcher
+from torch_splitting._model.tensors import owners
 from torch_splitting.compress.layers import SparseLinear, why_not_sparse
-from torch_splitting.sparsity import _copies, _layers
-from torch_splitting.sparsity._attention import Attention
-from torch_splitting.sparsity._coupling import cutting
 
 _LEAST_SPARSITY = 0.3  # below this no product has been seen to gain, so none is timed
 _LEAST_GAIN = 1.1  # a smaller one may be noise
-_ROUNDS, _SECONDS_A_ROUND = 5, 5e-4
+_ROUNDS = 5  # of which the median ignores two that something has disturbed
+_SECONDS_A_ROUND = 5e-4  # long beside the clock's own cost, and short enough for hundreds of layers
 
 
 class Swap(NamedTuple):
@@ -51,25 +56,23 @@ class SwapReport:
     def summary(self) -> str:
         """Return the outcome in one line."""
         reasons = collections.Counter(swap.kept_because for swap in self.layers.values() if swap.kept_because)
-        kept = "".join(f" {count} stay{'s' * (count == 1)} dense ({why})." for why, count in reasons.items())
-        return f"to_sparse swapped {len(self.swapped)} of {len(self.layers)} layers.{kept}"
+        sentences = [f"to_sparse swapped {len(self.swapped)} of {len(self.layers)} layers."]
+        for why, count in reasons.items():
+            sentences.append(f"{count} {'stays' if count == 1 else 'stay'} dense ({why}).")
+        return " ".join(sentences)
 
     def __repr__(self) -> str:
-        rows = [
-            [
-                name,
-                f"{sparsity:.1%}",
-                f"{speedup:.1f}×" if speedup else "",
-                f"dense: {why}" if why else "swapped",
-            ]
-            for name, (sparsity, speedup, why) in self.layers.items()
-        ]
+        rows = []
+        for name, swap in self.layers.items():
+            speedup = f"{swap.speedup:.1f}×" if swap.speedup else ""
+            outcome = f"dense: {swap.kept_because}" if swap.kept_because else "swapped"
+            rows.append([name, f"{swap.sparsity:.1%}", speedup, outcome])
         return tables.markdown(["layer", "sparsity", "speed-up", "outcome"], rows)
 
 
 def to_sparse(
     model: nn.Module,
-    example_input: Any,
+    example_input: Example,
     *,
     min_sparsity: float | None = None,
     layers: Iterable[str] | None = None,
@@ -97,56 +100,25 @@ def to_sparse(
         >>> fast[0]
         SparseLinear(in_features=10, out_features=4, nonzero=4)
     """
-    _layers.check_model(model)
+    check_model(model)
     if min_sparsity is not None and layers is not None:
         raise ValueError("give min_sparsity or layers, and not both")
-    least = (
-        _LEAST_SPARSITY
-        if min_sparsity is None
-        else checks.fraction("min_sparsity", min_sparsity, closed=True)
-    )
-    wanted = None if layers is None else {layers} if isinstance(layers, str) else set(layers)
-    fast = _copies.copied(model, lambda name, tensor: tensor.detach().clone()).eval()
-    opened = _copies.copied(fast)
-    opened = with_attention(opened, [name for name, m in opened.named_modules() if Attention.can_replace(m)])
-    calls = _calls(opened, example_input)
-    owners = collections.Counter(
-        id(x) for module in opened.modules() for x in module.parameters(recurse=False)
-    )
+    if min_sparsity is not None:
+        min_sparsity = checks.fraction("min_sparsity", min_sparsity, closed=True)
+    wanted = None
+    if layers is not None:
+        wanted = {layers} if isinstance(layers, str) else set(layers)
 
-    def decided(name: str, module: Any) -> Swap:
-        sparsity = 1 - int(module.weight.count_nonzero()) / max(module.weight.numel(), 1)
-        why = (
-            "shares its weight"
-            if owners[id(module._parameters.get("weight"))] > 1
-            else why_not_sparse(module)
-        )
-        if why or wanted is not None:
-            return Swap(sparsity, None, why or (None if name in (wanted or ()) else "was not asked for"))
-        if sparsity < least or module not in calls:
-            return Swap(sparsity, None, "has too few zeros" if sparsity < least else "was not called")
-        if min_sparsity is not None:
-            return Swap(sparsity, None, None)
-        speedup = _speedup(module, SparseLinear(module), calls[module])
-        return Swap(sparsity, speedup, None if speedup >= _LEAST_GAIN else "is no quicker when sparse")
-
-    report = SwapReport(
-        {name: decided(name, m) for name, m in opened.named_modules() if _layers.is_product(m)}
-    )
-    if missed := sorted((wanted or set()).difference(report.swapped)):
-        why = (
-            report.layers[missed[0]].kept_because
-            if missed[0] in report.layers
-            else "is no layer of the model"
-        )
-        raise ValueError(f"layers: {missed[0]!r} {why}")
+    fast = with_values(copied(model, cloned)).eval()
+    report = _Chooser(with_attention(copied(fast)), example_input, min_sparsity, wanted).report()
+    _check_wanted(report, wanted or set())
     parents = {name.rpartition(".")[0] for name in report.swapped}
-    fast = with_attention(
-        fast, [n for n, m in fast.named_modules() if n in parents and Attention.can_replace(m)]
-    )
+    fast = with_attention(fast, [name for name, _ in fast.named_modules() if name in parents])
     fast = with_sparse_layers(fast, report.swapped)
-    if fault := cutting.difference(_copies.copied(model), _copies.copied(fast), {}, example_input):
+    fault = comparing.difference(copied(model), copied(fast), example_input)
+    if fault is not None:
         raise RuntimeError(f"the sparse layers would change the model: {fault}")
+
     vars(fast)["swap_report"] = report
     if not report.swapped:
         warnings.warn(report.summary(), stacklevel=2)
@@ -155,36 +127,77 @@ def to_sparse(
     return fast
 
 
-def with_attention(model: nn.Module, places: Iterable[str]) -> nn.Module:
-    """Put an `Attention` in the place of torch's attention at these names, and return the model."""
-    modules: list[Any] = list(map(model.get_submodule, places))
-    return _copies.replace(model, {module: Attention(module) for module in modules})
-
-
 def with_sparse_layers(model: nn.Module, places: Iterable[str]) -> nn.Module:
     """Put a `SparseLinear` in the place of the layers of these names, and return the model."""
-    return _copies.replace(
-        model, {module: SparseLinear(module) for module in map(model.get_submodule, places)}
-    )
+    return replace(model, {module: SparseLinear(module) for module in map(model.get_submodule, places)})
 
 
-def _calls(model: nn.Module, example: Any) -> dict[nn.Module, list[Tensor]]:
-    """Return what each layer gets from the example. One that is called by keyword cannot be swapped."""
-    calls: dict[nn.Module, list[Tensor]] = {}
+class _Chooser:
+    """Decides for each layer of a model, from one run on the example."""
 
-    def record(module: nn.Module, args: Any) -> None:
-        if args:
-            calls.setdefault(module, []).append(args[0])
+    def __init__(
+        self, model: nn.Module, example: Example, min_sparsity: float | None, wanted: set[str] | None
+    ) -> None:
+        self._model, self._min_sparsity, self._wanted = model, min_sparsity, wanted
+        self._owners = owners(model)
+        self._inputs: dict[nn.Module, list[Tensor]] = {}
+        finder = Finder(model)
+        with contextlib.ExitStack() as hooks, running.evaluating(model):
+            for module in filter(is_product, model.modules()):
+                hooks.enter_context(module.register_forward_pre_hook(self._note_input))
+            with Watcher(finder):
+                running.run(model, example)
+        self._multiplied = {finder.views.tensors[name] for name in finder.multiplied}
 
-    with contextlib.ExitStack() as hooks, _copies.evaluating(model):
-        for module in filter(_layers.is_product, model.modules()):
-            hooks.enter_context(module.register_forward_pre_hook(record))
-        _copies.run(model, example)
-    return calls
+    def report(self) -> SwapReport:
+        """Decide for each linear layer and convolution, and name any other module that has a product."""
+        swaps = {}
+        for name, module in self._model.named_modules():
+            if is_product(module):
+                swaps[name] = self._decide(name, module)
+            elif not isinstance(module, nn.Embedding):
+                weights = [x for x in module.parameters(recurse=False) if x in self._multiplied]
+                if weights:
+                    swaps[name] = Swap(_sparsity(weights), None, why_not_sparse(module))
+        return SwapReport(swaps)
+
+    def _note_input(self, module: nn.Module, args: tuple[Tensor, ...]) -> None:
+        if args:  # a layer that is called by keyword cannot be swapped
+            self._inputs.setdefault(module, []).append(args[0])
+
+    def _decide(self, name: str, module: nn.Module) -> Swap:
+        weight: Tensor = module.weight  # type: ignore[assignment]
+        sparsity = _sparsity([weight])
+        obstacle = "shares its weight" if self._owners[weight] > 1 else why_not_sparse(module)
+        if obstacle is not None:
+            return Swap(sparsity, None, obstacle)
+        if self._wanted is not None:
+            return Swap(sparsity, None, None if name in self._wanted else "was not asked for")
+        if sparsity < (_LEAST_SPARSITY if self._min_sparsity is None else self._min_sparsity):
+            return Swap(sparsity, None, "has too few zeros")
+        if module not in self._inputs:
+            return Swap(sparsity, None, "was not called")
+        if self._min_sparsity is not None:
+            return Swap(sparsity, None, None)
+        speedup = _speedup(module, SparseLinear(module), self._inputs[module])
+        return Swap(sparsity, speedup, None if speedup >= _LEAST_GAIN else "is no quicker when sparse")
+
+
+def _sparsity(weights: list[Tensor]) -> float:
+    nonzero = sum(int(weight.count_nonzero()) for weight in weights)
+    return 1 - nonzero / max(sum(weight.numel() for weight in weights), 1)
+
+
+def _check_wanted(report: SwapReport, wanted: set[str]) -> None:
+    for name in sorted(wanted.difference(report.swapped)):
+        why = report.layers[name].kept_because if name in report.layers else "is no layer of the model"
+        raise ValueError(f"layers: {name!r} {why}")
 
 
 @torch.no_grad()
 def _speedup(dense: nn.Module, sparse: nn.Module, inputs: list[Tensor]) -> float:
+    """Return the dense layer's time over the sparse one's, as the median of a few rounds."""
+
     def seconds(layer: nn.Module, repeats: int) -> float:
         start = time.perf_counter()
         for x in inputs * repeats:
@@ -193,5 +206,6 @@ def _speedup(dense: nn.Module, sparse: nn.Module, inputs: list[Tensor]) -> float
             torch.accelerator.synchronize(inputs[0].device)
         return time.perf_counter() - start
 
-    repeats = 1 + int(_SECONDS_A_ROUND / min(seconds(layer, 1) for layer in (dense, sparse) * 2))
+    quickest = min(seconds(layer, 1) for layer in (dense, sparse, dense, sparse))  # which warms both up
+    repeats = 1 + int(_SECONDS_A_ROUND / quickest)
     return statistics.median(seconds(dense, repeats) / seconds(sparse, repeats) for _ in range(_ROUNDS))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_splitting._core import shards
 from torch_splitting._core.numerics import precise
-from torch_splitting.sparsity._layers import Weight
+from torch_splitting._model.layers import Weight
 
 # These five were chosen on validation data, with the tasks of benchmarks/training/target_sparsity.py.
 STEP_SCALE = 1.5  # the step size times the fan-in, in a dense model

@@ -8,10 +8,10 @@ import contextlib
 import dataclasses
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor, nn
 
+from torch_splitting._core.inputs import Example
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.prox import GroupTopK, NMSparsity, Prox
 from torch_splitting.prox._ramp import limit_of
@@ -30,14 +30,19 @@ class Grouping:
 
     model: nn.Module
     exclude: Sequence[str | nn.Module]
-    example_input: Any
+    example_input: Example | None
     multiple: int
 
     def groups(self, limit: Prox) -> dict[str, Group]:
         """Return the groups of the trainable parameters under a top-k or an N:M pattern, by their role."""
         if isinstance(limit, GroupTopK):
-            options = {"example_input": self.example_input, "multiple": self.multiple}
-            groups = channel_groups(self.model, limit, exclude=self.exclude, **options)
+            groups = channel_groups(
+                self.model,
+                limit,
+                exclude=self.exclude,
+                example_input=self.example_input,
+                multiple=self.multiple,
+            )
         else:
             groups = param_groups(self.model, limit, exclude=self.exclude, select="layers")
         return {_role(group): group for group in groups}

@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from torch_splitting.sparsity._layers import check_model
+from torch_splitting._model.layers import check_model
 
 
 @torch.no_grad()

@@ -7,17 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_splitting._channels import reasons
+from torch_splitting._channels.chains import hidden_layers
+from torch_splitting._channels.reasons import Cause, Reason
+from torch_splitting._channels.sets import Coupling, couple
 from torch_splitting._core import checks, names
+from torch_splitting._core.inputs import Example
+from torch_splitting._model import layers
+from torch_splitting._model.tensors import Exclusions, excluded
+from torch_splitting.optim._checkpoint import Group
 from torch_splitting.prox import Coupled, Prox, Tied
 from torch_splitting.prox.base import ProxLike, as_prox
 from torch_splitting.prox.coupled import check_acts_on_norms
-from torch_splitting.sparsity import _layers
-from torch_splitting.sparsity._channels import hidden_layers
-from torch_splitting.sparsity._coupling.sets import couple
-from torch_splitting.sparsity._coupling.tracer import OUTPUT
-from torch_splitting.sparsity._selection import Exclusions, Group, excluded, scales, with_the_rest
-
-_EXCLUDED = "is excluded, or coupled to what is"
+from torch_splitting.sparsity._other_groups import scales, with_the_rest
 
 
 def channel_groups(
@@ -25,7 +27,7 @@ def channel_groups(
     prox: ProxLike,
     *,
     exclude: Exclusions = (),
-    example_input: Any = None,
+    example_input: Example | None = None,
     multiple: int = 1,
     **options: Any,
 ) -> list[Group]:
@@ -58,41 +60,58 @@ def channel_groups(
         >>> [len(group["params"]) for group in groups], groups[0]["prox"].sizes
         ([4, 1, 1], (6,))
     """
-    _layers.check_model(model)
+    layers.check_model(model)
     prox, skipped = as_prox(prox), excluded(model, exclude)
     if checks.integer("multiple", multiple, minimum=1) > 1 and example_input is None:
         raise ValueError(f"multiple={multiple} needs an example_input")
     if example_input is None:
         return with_the_rest(model, [options | group for group in _layer_by_layer(model, prox, skipped)])
     group = _coupled(model, prox.inner if isinstance(prox, Tied) else prox, skipped, example_input, multiple)
-    return with_the_rest(model, [options | group], _layers.undecayed(model).union(scales(model)))
+    return with_the_rest(model, [options | group], layers.undecayed(model).union(scales(model)))
 
 
-def _coupled(model: nn.Module, prox: Prox, skipped: set[Tensor], example: Any, multiple: int) -> Group:
+def _coupled(model: nn.Module, prox: Prox, skipped: set[Tensor], example: Example, multiple: int) -> Group:
     check_acts_on_norms(prox, rounded=multiple > 1)
     params = dict(model.named_parameters())
-    fixed = {name: f"depends on {name}, which is frozen" for name, x in params.items() if not x.requires_grad}
-    coupling = couple(model, example, fixed | {name: _EXCLUDED for name, x in params.items() if x in skipped})
-    if not coupling.sets:
-        raise ValueError(f"the model has no channels that can be cut.\n{names.explained(coupling.whole)}")
-    if surprises := {name: why for name, why in coupling.whole.items() if why not in (OUTPUT, _EXCLUDED)}:
-        warnings.warn(f"some layers cannot lose channels.\n{names.explained(surprises)}", stacklevel=3)
+    fixed = {}
+    for name, param in params.items():
+        if param in skipped:
+            fixed[name] = reasons.EXCLUDED
+        elif not param.requires_grad:
+            fixed[name] = Reason(f"depends on {name}, which is frozen")
+    coupling = couple(model, example, fixed)
+    _tell_of_whole_layers(coupling)
 
-    units = torch.cat([each.units for each in coupling.sets])
-    numbers = torch.full_like(coupling.dead, -1, dtype=torch.int64)
-    numbers[units] = torch.arange(len(units), device="cpu")
-    members = {
-        axis.tensor: (numbers[slices], axis.dim)
-        for axis, slices in coupling.layout.axes.items()
-        if axis not in coupling.columns and (numbers[slices] >= 0).any()
-    }
+    members = _members(coupling)
     tied = [name for name in params if name in members]
     sizes = [len(each.units) for each in coupling.sets]
-    multiples = (
-        [multiple // math.gcd(multiple, each.width) for each in coupling.sets] if multiple > 1 else None
-    )
-    slices, dims = zip(*map(members.__getitem__, tied), strict=True)
-    return {"params": [params[name] for name in tied], "prox": Coupled(prox, slices, dims, sizes, multiples)}
+    multiples = None
+    if multiple > 1:  # a unit with several channels, such as a head, brings a part of the multiple with it
+        multiples = [multiple // math.gcd(multiple, each.width) for each in coupling.sets]
+    units, dims = zip(*(members[name] for name in tied), strict=True)
+    return {"params": [params[name] for name in tied], "prox": Coupled(prox, units, dims, sizes, multiples)}
+
+
+def _tell_of_whole_layers(coupling: Coupling) -> None:
+    if not coupling.sets:
+        explanation = names.explained(reasons.texts(coupling.whole))
+        raise ValueError(f"the model has no channels that can be cut.\n{explanation}")
+    expected = Cause.OUTPUT, Cause.EXCLUDED
+    surprises = {name: why.text for name, why in coupling.whole.items() if why.cause not in expected}
+    if surprises:
+        warnings.warn(f"some layers cannot lose channels.\n{names.explained(surprises)}", stacklevel=4)
+
+
+def _members(coupling: Coupling) -> dict[str, tuple[Tensor, int]]:
+    """Return the tensors that must be zero in a dead unit: each slice's unit or −1, and their dimension."""
+    units = torch.cat([each.units for each in coupling.sets])
+    places = torch.full_like(coupling.dead, -1, dtype=torch.int64)
+    places[units] = torch.arange(len(units), device="cpu")
+    return {
+        axis.tensor: (places[slices], axis.dim)
+        for axis, slices in coupling.layout.axes.items()
+        if axis not in coupling.columns and (places[slices] >= 0).any()
+    }
 
 
 def _layer_by_layer(model: nn.Module, prox: Prox, skipped: set[Tensor]) -> list[Group]:
@@ -107,19 +126,20 @@ def _layer_by_layer(model: nn.Module, prox: Prox, skipped: set[Tensor]) -> list[
         if all(x.requires_grad for x in params):
             taken.update(params)
             groups.append({"params": params, "prox": tied})
-            refilled += [layer.name] * (not layer.stays_dead)
+            if not layer.stays_dead:
+                refilled.append(layer.name)
         elif params[0].requires_grad:
             frozen.append(layer.name)
     if not groups:
         raise ValueError("the model has no trainable hidden convolution or linear layer that is not excluded")
-    normed = [w.name for w in _layers.weights(model) if w.normed_dims and w.tensor in taken - skipped]
+    normed = [w.name for w in layers.weights(model) if w.normed_dims and w.tensor in taken - skipped]
     harms = {
         "{} would give NaN under weight normalisation when a channel dies: exclude such layers": normed,
         "the zero channels of {} are filled again by a later normalisation or activation, or must match "
         "those of another layer, so they cannot be cut. Give channel_groups an example_input": refilled,
         "no channel of {} will die, since a bias or the normalisation that follows is frozen": frozen,
     }
-    for message, layers in harms.items():
-        if layers:
-            warnings.warn(message.format(names.listed(layers)), stacklevel=3)
+    for message, harmed in harms.items():
+        if harmed:
+            warnings.warn(message.format(names.listed(harmed)), stacklevel=3)
     return groups

@@ -7,19 +7,14 @@ from typing import Any, Literal
 from torch import Tensor, nn
 
 from torch_splitting._core import checks, names, shards
+from torch_splitting._model import layers
+from torch_splitting._model.layers import Weight, check_model
+from torch_splitting._model.tensors import Exclusions, excluded
+from torch_splitting.optim._checkpoint import Group
 from torch_splitting.prox import NMSparsity, NonzeroSlices, Prox
 from torch_splitting.prox._ramp import limit_of
 from torch_splitting.prox.base import ProxLike, as_prox, fits
-from torch_splitting.sparsity import _layers
-from torch_splitting.sparsity._layers import Weight, check_model
-from torch_splitting.sparsity._selection import (
-    Exclusions,
-    Group,
-    excluded,
-    scales,
-    trained_matrices,
-    with_the_rest,
-)
+from torch_splitting.sparsity._other_groups import scales, trained_matrices, with_the_rest
 from torch_splitting.sparsity.channels import channel_groups
 
 __all__ = ["Exclusions", "channel_groups", "param_groups"]
@@ -70,51 +65,65 @@ def param_groups(
     if options.get("maximize"):
         advice = "so the biases would still minimise: give it to the optimizer"
         warnings.warn(f"maximize=True reaches only the selected weights, {advice}", stacklevel=2)
-    operator, skipped = None if prox is None else as_prox(prox), excluded(model, exclude)
-    if checks.choice("select", select, _layers.SELECTIONS) == "layers":
-        weights = [w for w in _layers.weights(model) if w.tensor.requires_grad and w.tensor not in skipped]
+    operator = None if prox is None else as_prox(prox)
+    skipped = excluded(model, exclude)
+    if checks.choice("select", select, layers.SELECTIONS) == "layers":
+        weights = [w for w in layers.weights(model) if w.tensor.requires_grad and w.tensor not in skipped]
         groups = _layer_groups(weights, operator)
         if not groups:
             raise ValueError(
                 "the model has no trainable linear, convolution or recurrent layer to regularise"
             )
-        return with_the_rest(
-            model, [options | group for group in groups], _layers.undecayed(model).union(scales(model))
-        )
-    if not (matrices := trained_matrices(model, skipped)):
+        undecayed = layers.undecayed(model).union(scales(model))
+        return with_the_rest(model, [options | group for group in groups], undecayed)
+    matrices = trained_matrices(model, skipped)
+    if not matrices:
         raise ValueError("the model has no trainable weight of two or more dimensions that is not excluded")
     _warn_of_harm(model, set(matrices), operator)
-    return with_the_rest(
-        model, [options | {"params": matrices} | ({} if prox is None else {"prox": operator})]
-    )
+    return with_the_rest(model, [options | _group(matrices, operator)])
+
+
+def _group(params: list[Tensor], prox: Prox | None) -> Group:
+    """Return a group. One with no prox takes the optimizer's."""
+    return {"params": params} if prox is None else {"params": params, "prox": prox}
 
 
 def _layer_groups(weights: list[Weight], prox: Prox | None) -> list[Group]:
     """Return one group, or under N:M one for each dimension along which some layers keep their inputs."""
-    by_operator: list[tuple[Any, list[Weight]]] = [(prox, weights)]
-    if (pattern := _undirected_pattern(prox)) is not None:
-        dims = sorted({weight.input_dim for weight in weights}, reverse=True)
-        by_operator = [(_along(prox, dim), [w for w in weights if w.input_dim == dim]) for dim in dims]
-        if unfit := [w.name for p, members in by_operator for w in members if not fits(p, w.tensor)]:
-            reason = f"their inputs are not a multiple of {pattern.m}"
-            warnings.warn(f"{pattern!r} leaves {names.listed(unfit)} dense: {reason}", stacklevel=3)
-        by_operator = [(p, [w for w in members if w.name not in unfit]) for p, members in by_operator]
     groups = []
-    for operator, members in by_operator:
-        if normed := [weight.name for weight in members if weight.normed_dims]:
-            if operator is None:
-                warnings.warn(f"{_WEIGHT_NORM.format(names.listed(normed))} and the prox", stacklevel=3)
-            else:
-                operator = NonzeroSlices(operator, [weight.normed_dims for weight in members])
-        groups.append(
-            {"params": [w.tensor for w in members]} | ({} if operator is None else {"prox": operator})
-        )
-    return [group for group in groups if group["params"]]
+    for operator, members in _by_operator(weights, prox):
+        normed = [weight.name for weight in members if weight.normed_dims]
+        if normed and operator is None:
+            warnings.warn(f"{_WEIGHT_NORM.format(names.listed(normed))} and the prox", stacklevel=3)
+        elif normed and operator is not None:
+            operator = NonzeroSlices(operator, [weight.normed_dims for weight in members])
+        if members:
+            groups.append(_group([weight.tensor for weight in members], operator))
+    return groups
 
 
-def _undirected_pattern(prox: Any) -> NMSparsity | None:
+def _by_operator(weights: list[Weight], prox: Prox | None) -> list[tuple[Prox | None, list[Weight]]]:
+    """Turn an N:M pattern along each layer's inputs, and leave out the layers that it does not fit."""
+    pattern = _undirected_pattern(prox)
+    if pattern is None:
+        return [(prox, weights)]
+    parts: list[tuple[Prox | None, list[Weight]]] = []
+    unfit = []
+    for dim in sorted({weight.input_dim for weight in weights}, reverse=True):
+        operator = _along(prox, dim)
+        members = [weight for weight in weights if weight.input_dim == dim]
+        unfit += [weight.name for weight in members if not fits(operator, weight.tensor)]
+        parts.append((operator, [weight for weight in members if weight.name not in unfit]))
+    if unfit:
+        reason = f"their inputs are not a multiple of {pattern.m}"
+        warnings.warn(f"{pattern!r} leaves {names.listed(unfit)} dense: {reason}", stacklevel=4)
+    return parts
+
+
+def _undirected_pattern(prox: Prox | None) -> NMSparsity | None:
     """Return the N:M pattern that an operator is or wraps, unless it was given a dimension."""
-    return pattern if isinstance(pattern := limit_of(prox), NMSparsity) and pattern.dim is None else None
+    pattern = limit_of(prox)
+    return pattern if isinstance(pattern, NMSparsity) and pattern.dim is None else None
 
 
 def _along(prox: Any, dim: int) -> Prox:
@@ -124,7 +133,7 @@ def _along(prox: Any, dim: int) -> Prox:
 
 def _warn_of_harm(model: nn.Module, selected: set[Tensor], prox: Prox | None) -> None:
     """Name what select="matrices" takes and should not. Checkpoints rely on its groups, so they stay."""
-    weights = [weight for weight in _layers.weights(model) if weight.tensor in selected]
+    weights = [weight for weight in layers.weights(model) if weight.tensor in selected]
     name_of: dict[Tensor, str] = {x: name for name, x in model.named_parameters()}
     harms = {
         _WEIGHT_NORM: [weight.name for weight in weights if weight.normed_dims],
@@ -132,7 +141,7 @@ def _warn_of_harm(model: nn.Module, selected: set[Tensor], prox: Prox | None) ->
         _OUTPUTS: [weight.name for weight in weights if weight.input_dim != 1 and _undirected_pattern(prox)],
     }
     if prox is not None and prox.joint and weights:
-        harms[_EMBEDDINGS] = [name_of[x] for x in dict.fromkeys(_layers.embeddings(model)) if x in selected]
+        harms[_EMBEDDINGS] = [name_of[x] for x in dict.fromkeys(layers.embeddings(model)) if x in selected]
     for message, tensors in harms.items():
         if tensors:
             warnings.warn(message.format(names.listed(tensors)), stacklevel=3)

@@ -7,12 +7,14 @@ from typing import Any, Literal
 from torch import Tensor, nn
 
 from torch_splitting._core import checks, names
+from torch_splitting._core.inputs import Example
+from torch_splitting._model import layers
+from torch_splitting._model.tensors import Exclusions, excluded, listed
 from torch_splitting.prox import GroupTopK, NMSparsity, Prox, TopK
 from torch_splitting.prox.topk import USUAL_FLOOR
-from torch_splitting.sparsity import _course, _defaults, _layers, _resuming
+from torch_splitting.sparsity import _course, _defaults, _resuming
 from torch_splitting.sparsity._layout import Grouping
 from torch_splitting.sparsity._ramped import RampedAdamSDR as RampedAdamSDR  # pickles name it here
-from torch_splitting.sparsity._selection import Exclusions, excluded
 from torch_splitting.sparsity._thawing import Thawing
 
 
@@ -22,7 +24,7 @@ def sparse_optimizer(
     total_steps: int,
     *,
     pattern: str = "weights",
-    example_input: Any = None,
+    example_input: Example | None = None,
     exclude: Exclusions = (),
     multiple: int = 1,
     lr: float | None = None,
@@ -86,7 +88,7 @@ def sparse_optimizer(
     if pattern != "channels" and multiple != 1:
         raise ValueError(f'multiple={multiple!r} needs pattern="channels", got {pattern!r}')
 
-    exclude = [exclude] if isinstance(exclude, str | nn.Module) else list(exclude)
+    exclude = listed(exclude)
     grouping = Grouping(model, exclude, example_input, multiple)
     groups = grouping.groups(_operator(weights, pattern, sparsity, power))
     _warn_of_frozen(weights, excluded(model, exclude))
@@ -106,9 +108,9 @@ def sparse_optimizer(
     return optimizer
 
 
-def _weights_of(model: nn.Module) -> list[_layers.Weight]:
-    _layers.check_model(model)
-    weights = [weight for weight in _layers.weights(model) if weight.tensor.numel()]
+def _weights_of(model: nn.Module) -> list[layers.Weight]:
+    layers.check_model(model)
+    weights = [weight for weight in layers.weights(model) if weight.tensor.numel()]
     for weight in weights:
         if weight.tensor.is_meta:
             advice = "make the optimizer once the weights have values"
@@ -116,7 +118,7 @@ def _weights_of(model: nn.Module) -> list[_layers.Weight]:
     return weights
 
 
-def _warn_of_frozen(weights: list[_layers.Weight], skipped: set[Tensor]) -> None:
+def _warn_of_frozen(weights: list[layers.Weight], skipped: set[Tensor]) -> None:
     """Say so if the target leaves out most of the weights that the user has not excluded."""
     wanted = [weight for weight in weights if weight.tensor not in skipped]
     frozen = [weight for weight in wanted if not weight.tensor.requires_grad]
@@ -132,7 +134,7 @@ def _warn_of_frozen(weights: list[_layers.Weight], skipped: set[Tensor]) -> None
         )
 
 
-def _operator(weights: list[_layers.Weight], pattern: str, sparsity: float, power: float | None) -> Prox:
+def _operator(weights: list[layers.Weight], pattern: str, sparsity: float, power: float | None) -> Prox:
     if pattern == "channels":
         return GroupTopK(sparsity=sparsity, power=power)
     if pattern == "weights":

@@ -7,10 +7,11 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torch_splitting._core.conjugate_gradients import conjugate_gradient
 from torch_splitting._core.numerics import dot, norm, widen
 from torch_splitting.prox._builtin import is_builtin
 from torch_splitting.prox.base import Prox
-from torch_splitting.solvers._admm.inner import QuasiNewton, conjugate_gradient
+from torch_splitting.solvers._admm.inner import QuasiNewton
 from torch_splitting.solvers.linear_map import LinearMap, Matrix, Scaling, random_like
 from torch_splitting.solvers.smooth import Differentiable, LeastSquares, Smooth, curvature, evaluate_start
 

@@ -1,6 +1,5 @@
-"""Iterative solvers for the subproblems of ADMM. Each shrinks the gradient by a factor and stops."""
+"""An iterative solver for the subproblems of ADMM. It shrinks the gradient by a factor and stops."""
 
-import math
 from collections import deque
 from collections.abc import Callable
 
@@ -8,26 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core.numerics import dot, norm
-
-
-def conjugate_gradient(apply: Callable[[Tensor], Tensor], rhs: Tensor, factor: float, limit: int) -> Tensor:
-    """Solve apply(x) = rhs from x = 0, for a positive semidefinite map."""
-    x, size = torch.zeros_like(rhs), norm(rhs)
-    if not 0 < size < math.inf:
-        return rhs
-    residual = rhs / size
-    direction, square = residual, 1.0
-    for _ in range(limit):
-        image = apply(direction)
-        if not (bend := dot(direction, image)) > 0:
-            break
-        x.add_(direction, alpha=square / bend)
-        residual = residual.sub(image, alpha=square / bend)
-        previous, square = square, dot(residual, residual)
-        if square <= factor**2:
-            break
-        direction = residual.add(direction, alpha=square / previous)
-    return x * size
 
 
 class QuasiNewton:

@@ -1,0 +1,126 @@
+"""Least squares under a limit on the nonzeros, by ADMM with a growing penalty.
+
+With H = XᵀX + δI and C = YᵀX + δW₀, in variables that give H a unit diagonal::
+
+    W ← (C + ρ(Z − U))(H + ρI)⁻¹,    Z ← project(W + U),    U ← U + W − Z
+
+A small ρ lets the support move, and a large one settles it. ρ rises in a few stages, so that an iteration is
+one product with a matrix that is inverted once a stage. That matrix is definite even where XᵀX is singular.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_splitting._core.conjugate_gradients import conjugate_gradient
+from torch_splitting.compress._fitting import exchange
+from torch_splitting.compress._fitting.regression import Problem
+from torch_splitting.prox import NMSparsity, TopK
+
+Limit = TopK | NMSparsity
+
+# H has a mean eigenvalue of 1. Far below that, W is nearly the dense fit. Above it, W stays close to Z.
+FIRST_RHO, LAST_RHO = 0.05, 2.0
+# Each stage costs an inversion, and each step a product. More of either gained little on MiniLM.
+STAGES, STEPS_A_STAGE = 4, 5
+RAMP = 0.2  # the share of the steps over which the limit comes in, so that early cuts can be made up for
+DAMPING = 0.1  # δ over the mean of H's diagonal, with as many samples as columns; more samples need less
+# With this many samples for each column, the samples alone should decide the refit. It keeps this share of δ.
+PLENTY, LEAST_DAMPING = 30, 1e-3
+REFIT_STEPS = 6  # of conjugate gradients, which start close to the solution
+REFIT_TOLERANCE = 1e-5  # about what float32 can reach
+# A layer whose step takes fewer multiply-adds than this costs next to nothing, so it gets more of them.
+CHEAP, MOST_EFFORT = 2e7, 4
+NARROW = 5e6  # outputs × columns³, up to which single exchanges of weights are affordable as well
+
+
+def solve(problem: Problem, dense: Tensor, limit: Limit, taps: int, row_scales: Tensor | None) -> Tensor:
+    """Return a matrix within the limit that fits the problem well.
+
+    Args:
+        problem: What to fit.
+        dense: The matrix W₀ to start from, and to stay near where the samples say nothing.
+        limit: The set of sparse matrices.
+        taps: The columns that belong to one input channel, which an N:M pattern runs across.
+        row_scales: How much an error in each output matters, if not all alike.
+    """
+    columns = dense.shape[2]
+    diagonal = problem.gram.diagonal(dim1=1, dim2=2).clamp(min=0)
+    damping = _damping(diagonal, problem.count)
+
+    # The variable is W·diag(column_scales), with each row times its own scale.
+    column_scales = (diagonal + damping).sqrt()[:, None]
+    rows = 1 if row_scales is None else row_scales
+    hessian = problem.gram / column_scales / column_scales.mT
+    hessian.diagonal(dim1=1, dim2=2).fill_(1)
+    target = (problem.cross + damping[:, None] * dense) / column_scales * rows
+
+    effort = max(1, min(int(CHEAP / (dense.numel() * columns)), MOST_EFFORT))
+    z = _iterate(hessian, target, dense * column_scales * rows, limit, taps, STAGES * effort)
+
+    if problem.count > PLENTY * columns:
+        spare = (1 - LEAST_DAMPING) * damping[:, None] / column_scales**2
+        hessian.diagonal(dim1=1, dim2=2).sub_(spare[:, 0])
+        target -= spare * dense * column_scales * rows
+    if dense.numel() * columns**2 <= NARROW:
+        z = exchange.improved(hessian, target, z != 0, _blocks(limit, columns, taps, z.device))
+    else:
+        z = refitted(hessian, target, z, REFIT_STEPS * effort**2)
+    return (z / column_scales / rows).add_(0.0)  # the sum turns −0 into 0
+
+
+def refitted(hessian: Tensor, target: Tensor, z: Tensor, steps: int) -> Tensor:
+    """Move Z towards the solution of WH = C on its own support, by conjugate gradients."""
+    support = z != 0
+    residual = (target - z @ hessian).mul_(support)
+    return z + conjugate_gradient(
+        lambda move: (move @ hessian).mul_(support), residual, REFIT_TOLERANCE, steps
+    )
+
+
+def _damping(diagonal: Tensor, samples: int) -> Tensor:
+    """Return δ for each group. A group whose inputs are all dead gets 1, and so stays at W₀."""
+    columns = diagonal.shape[1]
+    damping = DAMPING * min(columns / samples, 1) * diagonal.mean(1, keepdim=True)
+    return torch.where(damping > torch.finfo(damping.dtype).tiny, damping, 1)
+
+
+def _iterate(hessian: Tensor, target: Tensor, z: Tensor, limit: Limit, taps: int, stages: int) -> Tensor:
+    growth = (LAST_RHO / FIRST_RHO) ** (1 / (stages - 1))
+    ramp_steps = RAMP * (stages * STEPS_A_STAGE)
+    u = torch.zeros_like(z)
+    for stage in range(stages):
+        rho = FIRST_RHO * growth**stage
+        inverse = _shifted_inverse(hessian, rho)
+        u /= growth  # U is the dual variable over ρ
+        for step in range(stage * STEPS_A_STAGE, (stage + 1) * STEPS_A_STAGE):
+            right_side = torch.add(target, z.sub_(u), alpha=rho)  # C + ρ(Z − U)
+            u.baddbmm_(right_side, inverse)  # which now holds W + U
+            progress = 1 - max(1 - (step + 1) / ramp_steps, 0) ** 3
+            z = _projected(u, limit, taps, progress)
+            u -= z
+    return z
+
+
+def _shifted_inverse(hessian: Tensor, rho: float) -> Tensor:
+    """Return (H + ρI)⁻¹."""
+    shifted = hessian.clone()
+    shifted.diagonal(dim1=1, dim2=2).add_(rho)
+    return torch.cholesky_inverse(torch.linalg.cholesky(shifted))
+
+
+def _projected(x: Tensor, limit: Limit, taps: int, progress: float) -> Tensor:
+    """Project onto a limit that has come this share of the way in."""
+    if isinstance(limit, TopK):
+        zeros = x.numel() - limit.keep(x.numel())
+        return TopK(round(x.numel() - progress * zeros)).project(x)
+    by_channel = x.flatten(0, 1).unflatten(1, (-1, taps))
+    return x.lerp(limit.project(by_channel).reshape(x.shape), progress)
+
+
+def _blocks(limit: Limit, columns: int, taps: int, device: torch.device) -> Tensor | None:
+    """Number the blocks of an N:M pattern: m neighbouring channels, at the same tap."""
+    if isinstance(limit, TopK):
+        return None
+    column = torch.arange(columns, device=device)
+    channel, tap = column // taps, column % taps
+    return channel // limit.m * taps + tap

@@ -1,0 +1,84 @@
+"""The copy of a model that runs while its layers are fitted, and the way back to the model's tensors."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_splitting._model import offloading
+from torch_splitting._model.attention import Attention, with_attention
+from torch_splitting._model.copying import copied
+from torch_splitting._model.tensors import joined, tensors_of
+
+
+class Origin(NamedTuple):
+    """The model's tensor that one of the twin's stands for, and which third of it, if it is only that."""
+
+    name: str
+    third: int | None = None
+
+
+class Twin:
+    """A copy on the same memory, in which every product can be seen and no cache is kept.
+
+    Attributes:
+        model: The copy.
+        origins: Where each of its tensors comes from, by name.
+    """
+
+    def __init__(self, original: nn.Module) -> None:
+        self._original = original
+        model = copied(original)
+        renamed: dict[str, Origin] = {}
+        for name, module in model.named_modules():
+            _open_config(getattr(module, "config", None))
+            if Attention.can_replace(module):
+                renamed |= _projections(name, module)
+        self.model = with_attention(model)
+        self.origins = {name: renamed.get(name, Origin(name)) for name in tensors_of(self.model)}
+
+    def source(self, name: str) -> Tensor:
+        """Return the model's own tensor that one of the twin's comes from."""
+        path, _, attribute = self.origins[name].name.rpartition(".")
+        return getattr(self._original.get_submodule(path), attribute)
+
+    @torch.no_grad()
+    def write(self, values: Iterable[tuple[str, Tensor]]) -> None:
+        """Give the model the new values of the twin's tensors."""
+        places = offloading.offloaded(self._original)
+        named = dict(self._original.named_parameters(remove_duplicate=False))
+        for name, value in values:
+            origin, source = self.origins[name], self.source(name)
+            if origin.name not in places:
+                _part(source, origin).copy_(value)
+                continue
+            whole = places[origin.name].read().clone()
+            _part(whole, origin).copy_(value)
+            for other, place in places.items():
+                if other == origin.name or named.get(other) is source:  # a tied one is kept under each name
+                    place.write(whole)
+
+
+def _part(whole: Tensor, origin: Origin) -> Tensor:
+    return whole if origin.third is None else whole.chunk(3)[origin.third]
+
+
+def _open_config(config: object) -> None:
+    """Have a model of transformers keep no keys and values, and run its experts one by one."""
+    if getattr(config, "use_cache", False):
+        config.use_cache = False  # type: ignore[attr-defined]
+    if getattr(config, "_experts_implementation", None) not in (None, "eager"):
+        config._experts_implementation = "eager"  # type: ignore[attr-defined]
+
+
+def _projections(prefix: str, attention: nn.Module) -> dict[str, Origin]:
+    """Return the origins of the tensors that an `Attention` has in the place of torch's."""
+    origins = {}
+    for third, letter in enumerate("qkv"):
+        weight = Origin(joined(prefix, "in_proj_weight"), third)
+        if attention.in_proj_weight is None:
+            weight = Origin(joined(prefix, f"{letter}_proj_weight"))
+        origins[joined(prefix, f"{letter}_proj.weight")] = weight
+        origins[joined(prefix, f"{letter}_proj.bias")] = Origin(joined(prefix, "in_proj_bias"), third)
+    return origins

@@ -1,1 +1,0 @@
-"""Finds the channels that must die together, and cuts out those that have."""
