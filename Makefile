@@ -8,6 +8,7 @@ EXTRAS ?= test,lint,examples
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 BUILD := $(BIN)/python setup.py -q build_ext --inplace
+CXX_SOURCES := $(shell find csrc tests -name "*.cpp" -o -name "*.cu" -o -name "*.h")
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadgroup
 
 .PHONY: demo test test-plain test-clang lint sanitize wheel test-install docs clean
@@ -30,6 +31,7 @@ test-plain: $(VENV)/.test
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 	$(BIN)/mypy
 
 # These two build a copy apart from the working one, and run the tests that reach the kernels.

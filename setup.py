@@ -112,7 +112,7 @@ COMMON = {
 extensions = [
     CppExtension(
         "torch_splitting._kernels_cpu",
-        sorted(glob("csrc/cpu/*.cpp")),
+        sorted(glob("csrc/cpu/**/*.cpp", recursive=True)),
         extra_compile_args={"cxx": CXX_FLAGS + CLANG_FLAGS + SANITIZERS},
         extra_link_args=list(SANITIZERS),
         include_dirs=[os.path.abspath("csrc")],

@@ -22,11 +22,12 @@ struct GroupSweeps {
   HOST_DEVICE GroupSweeps(const Operands<S>& operands, const Recipe<T>& recipe)
       : t(operands), rule(recipe.rule_coefficients), outer(recipe.prox_coefficients) {}
 
+  HOST_DEVICE bool is_amsgrad() const { return t.state[2]; }
+
   // The first sweep. Returns the new mean square, or under AMSGrad the largest so far.
-  HOST_DEVICE double square(int64_t i) const {
-    const T mean_square = rule.square(widen(t.grad[i]), t.state[1][i]);
-    return t.state[2] ? rule.raise(t.state[2][i], mean_square) : mean_square;
-  }
+  HOST_DEVICE double square(int64_t i) const { return is_amsgrad() ? largest_square(i) : mean_square(i); }
+  HOST_DEVICE T mean_square(int64_t i) const { return rule.square(widen(t.grad[i]), t.state[1][i]); }
+  HOST_DEVICE T largest_square(int64_t i) const { return rule.raise(t.state[2][i], mean_square(i)); }
 
   HOST_DEVICE T reach(double sum, int64_t members) const { return rule.reach(T(sum / double(members))); }
 
@@ -39,6 +40,13 @@ struct GroupSweeps {
   HOST_DEVICE double measure(int64_t i, T reach) const {
     T average = t.state[0][i];
     const T x = outer.argument(point(i, reach, average), reach);
+    return double(x) * double(x);
+  }
+
+  // The second sweep where the start is not needed. It stores the point, which the third then only scales.
+  HOST_DEVICE double go_to_point(int64_t i, T reach) const {
+    const T x = point(i, reach, t.state[0][i]);
+    t.store(i, x);
     return double(x) * double(x);
   }
 

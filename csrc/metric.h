@@ -108,6 +108,11 @@ struct Quadratic {
     const T upper = start > x ? start : x;
     return clamp(z, lower - limit, upper + limit);
   }
+
+  // Whether this is a norm alone, whose prox moves nothing further than its step, and that step is within the limit.
+  HOST_DEVICE bool is_within_limit(T reach) const {
+    return ridge == 0 && tilt == 0 && center == 0 && step(reach) <= limit;
+  }
 };
 
 template <class T, class Base>

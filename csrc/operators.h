@@ -12,10 +12,9 @@ using Numbers = std::vector<double>;
 using Launch = void (*)(const Step&);
 
 template <Launch launch>
-void step_operator(const Tensors& params, const Tensors& grads, const Tensors& states,
-                   const Tensors& compensations, const Tensors& weights, std::string rule,
-                   Numbers rule_coefficients, std::string prox, Numbers prox_coefficients, Numbers affine,
-                   int64_t dim) {
+void step_operator(const Tensors& params, const Tensors& grads, const Tensors& states, const Tensors& compensations,
+                   const Tensors& weights, std::string rule, Numbers rule_coefficients, std::string prox,
+                   Numbers prox_coefficients, Numbers affine, int64_t dim) {
   if (params.empty()) return;
   const Tensors* tensors[kRoles] = {&params, &grads, &states, &compensations, &weights};
   Step step{{}, rule, rule_coefficients, prox, prox_coefficients, affine, dim};
@@ -37,8 +36,8 @@ void step_operator(const Tensors& params, const Tensors& grads, const Tensors& s
 }
 
 template <Launch launch>
-void prox_operator(Tensor out, Tensor x, Tensors weights, std::string name, Numbers coefficients,
-                   Numbers affine, int64_t dim) {
+void prox_operator(Tensor out, Tensor x, Tensors weights, std::string name, Numbers coefficients, Numbers affine,
+                   int64_t dim) {
   step_operator<launch>({out}, {x}, {}, {}, weights, "copy", {}, name, coefficients, affine, dim);
 }
 

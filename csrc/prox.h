@@ -69,8 +69,7 @@ template <class T>
 struct Piecewise : Prox<5> {
   static constexpr const char* kName = "piecewise";
   T shift, soft_end, root, slope, ramp_end;
-  HOST_DEVICE explicit Piecewise(const T* c)
-      : shift(c[0]), soft_end(c[1]), root(c[2]), slope(c[3]), ramp_end(c[4]) {}
+  HOST_DEVICE explicit Piecewise(const T* c) : shift(c[0]), soft_end(c[1]), root(c[2]), slope(c[3]), ramp_end(c[4]) {}
   HOST_DEVICE T operator()(T x, T) const {
     const T size = std::abs(x);
     const T line = (size - root) * slope;

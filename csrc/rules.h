@@ -86,8 +86,7 @@ struct Admm : Rule<8, 4> {
   static constexpr const char* kName = "admm";
   T descent, decay, beta, rest, inertia, pull, rescale, blend;
   HOST_DEVICE explicit Admm(const T* c)
-      : descent(c[0]), decay(c[1]), beta(c[2]), rest(c[3]),
-        inertia(c[4]), pull(c[5]), rescale(c[6]), blend(c[7]) {}
+      : descent(c[0]), decay(c[1]), beta(c[2]), rest(c[3]), inertia(c[4]), pull(c[5]), rescale(c[6]), blend(c[7]) {}
   HOST_DEVICE T operator()(T z, T grad, T* state) const {
     T &average = state[0], &x = state[1], &move = state[2], &z_plus_u = state[3];
     const T u = rescale * (z_plus_u - z);
@@ -108,8 +107,15 @@ struct Adam : Rule<9, kAmsgrad ? 3 : 2> {
   static constexpr bool kHasMetric = true;
   T decay, beta, rest, square_beta, square_rest, eps, ahead, behind, root_scale;
   HOST_DEVICE explicit Adam(const T* c)
-      : decay(c[0]), beta(c[1]), rest(c[2]), square_beta(c[3]), square_rest(c[4]), eps(c[5]),
-        ahead(c[6]), behind(c[7]), root_scale(c[8]) {}
+      : decay(c[0]),
+        beta(c[1]),
+        rest(c[2]),
+        square_beta(c[3]),
+        square_rest(c[4]),
+        eps(c[5]),
+        ahead(c[6]),
+        behind(c[7]),
+        root_scale(c[8]) {}
   HOST_DEVICE T square(T grad, T& mean) const { return mean = flush(square_beta * mean + square_rest * (grad * grad)); }
   HOST_DEVICE static T raise(T& largest, T mean) { return largest = mean < largest ? largest : mean; }
   HOST_DEVICE T reach(T mean_square) const { return 1 / (std::sqrt(mean_square) * root_scale + eps); }
@@ -170,11 +176,9 @@ struct Feedback : Rule<2 + Inner::kCoefficients, 1 + Inner::kStates, Inner> {
 };
 
 template <class T>
-using Rules = Catalogue<Copy<T>, Descent<T>, HeavyBall<T>, SdrAtX<T>, 
-                        Adam<T>, DenseAdam<T>, Adam<T, true>, DenseAdam<T, Adam<T, true>>,
-                        SdrAtZ<T>, Preconditioned<T, SdrAtZ<T>>,
-                        Feedback<T, SdrAtZ<T>>, Preconditioned<T, Feedback<T, SdrAtZ<T>>>,
-                        Admm<T>, Preconditioned<T, Admm<T>>,
+using Rules = Catalogue<Copy<T>, Descent<T>, HeavyBall<T>, SdrAtX<T>, Adam<T>, DenseAdam<T>, Adam<T, true>,
+                        DenseAdam<T, Adam<T, true>>, SdrAtZ<T>, Preconditioned<T, SdrAtZ<T>>, Feedback<T, SdrAtZ<T>>,
+                        Preconditioned<T, Feedback<T, SdrAtZ<T>>>, Admm<T>, Preconditioned<T, Admm<T>>,
                         Feedback<T, Admm<T>>, Preconditioned<T, Feedback<T, Admm<T>>>>;
 
 }  // namespace splitting

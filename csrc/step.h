@@ -35,7 +35,9 @@ struct Step {
 
   // An index into Proxes, one of the group lassos, or -1.
   int prox_index() const {
-    return prox == "group_lasso" ? kGroupLasso : prox == "metric group_lasso" ? kMetricGroupLasso : Proxes<float>::find(prox);
+    return prox == "group_lasso"          ? kGroupLasso
+           : prox == "metric group_lasso" ? kMetricGroupLasso
+                                          : Proxes<float>::find(prox);
   }
 
   // The groups of a walkable parameter that is not empty.
@@ -70,8 +72,10 @@ inline void check(const Step& step) {
   const float blank[kMaxCoefficients] = {};
   bool has_metric = false, in_metric = prox == kMetricGroupLasso;
   size_t rule_count = 0, states = 0, prox_count = in_metric ? Quadratic<float>::kCoefficients : 1, weights = 0;
-  Rules<float>::visit(rule, blank, [&](auto r) { rule_count = r.kCoefficients, states = r.kStates, has_metric = r.kHasMetric; });
-  Proxes<float>::visit(prox, blank, [&](auto p) { prox_count = p.kCoefficients, weights = p.kWeighted, in_metric = p.kInMetric; });
+  Rules<float>::visit(rule, blank,
+                      [&](auto r) { rule_count = r.kCoefficients, states = r.kStates, has_metric = r.kHasMetric; });
+  Proxes<float>::visit(prox, blank,
+                       [&](auto p) { prox_count = p.kCoefficients, weights = p.kWeighted, in_metric = p.kInMetric; });
   if (in_metric && !has_metric) refuse("the prox '", step.prox, "' needs a rule with a metric");
   check_count("rule coefficients", step.rule_coefficients.size(), rule_count);
   check_count("prox coefficients", step.prox_coefficients.size(), prox_count);
@@ -88,7 +92,8 @@ inline void check(const Step& step) {
       const View& view = step.views[role][i];
       const char* name = kRoleNames[role];
       if (!view.same_device(first)) refuse(name, " is on another device at position ", t);
-      if (view.format != (role <= kGrad ? first.format : computed)) refuse(name, " has the wrong dtype at position ", t);
+      if (view.format != (role <= kGrad ? first.format : computed))
+        refuse(name, " has the wrong dtype at position ", t);
       if (!view.same_shape(param)) refuse(name, " has the wrong shape at position ", t);
       if (!view.data && view.numel() > 0) refuse(name, " has no memory at position ", t);
     });
@@ -112,7 +117,9 @@ std::vector<Operands<S>> operands_of(const Step& step) {
   using T = Compute<S>;
   std::vector<Operands<S>> all(step.count());
   for (size_t t = 0; t < all.size(); ++t) {
-    const auto data = [&](Role role, size_t i) { return i < step.views[role].size() ? step.views[role][i].data : nullptr; };
+    const auto data = [&](Role role, size_t i) {
+      return i < step.views[role].size() ? step.views[role][i].data : nullptr;
+    };
     all[t].size = step.views[kParam][t].numel();
     all[t].param = static_cast<S*>(data(kParam, t));
     all[t].grad = static_cast<S*>(data(kGrad, t));
@@ -127,10 +134,14 @@ std::vector<Operands<S>> operands_of(const Step& step) {
 template <class F>
 void with_operands(const Step& step, F&& f) {
   switch (step.views[kParam][0].format) {
-    case Format::kFloat64: return f(operands_of<double>(step), recipe_of<double>(step));
-    case Format::kFloat32: return f(operands_of<float>(step), recipe_of<float>(step));
-    case Format::kBFloat16: return f(operands_of<BFloat16>(step), recipe_of<float>(step));
-    default: return f(operands_of<Float16>(step), recipe_of<float>(step));
+    case Format::kFloat64:
+      return f(operands_of<double>(step), recipe_of<double>(step));
+    case Format::kFloat32:
+      return f(operands_of<float>(step), recipe_of<float>(step));
+    case Format::kBFloat16:
+      return f(operands_of<BFloat16>(step), recipe_of<float>(step));
+    default:
+      return f(operands_of<Float16>(step), recipe_of<float>(step));
   }
 }
 

@@ -16,11 +16,16 @@ using torch::stable::Tensor;
 
 inline Format format_of(const Tensor& tensor) {
   switch (tensor.scalar_type()) {
-    case ScalarType::Double: return Format::kFloat64;
-    case ScalarType::Float: return Format::kFloat32;
-    case ScalarType::BFloat16: return Format::kBFloat16;
-    case ScalarType::Half: return Format::kFloat16;
-    default: return Format::kOther;
+    case ScalarType::Double:
+      return Format::kFloat64;
+    case ScalarType::Float:
+      return Format::kFloat32;
+    case ScalarType::BFloat16:
+      return Format::kBFloat16;
+    case ScalarType::Half:
+      return Format::kFloat16;
+    default:
+      return Format::kOther;
   }
 }
 
@@ -28,7 +33,7 @@ inline Format format_of(const Tensor& tensor) {
 // that is expanded.
 inline View view_of(const Tensor& tensor, const char* name, bool written) {
   const auto device = tensor.device();
-  View view{nullptr,           tensor.dim(),           tensor.sizes().data(), tensor.strides().data(),
+  View view{nullptr,           tensor.dim(),           tensor.sizes().data(),  tensor.strides().data(),
             format_of(tensor), int32_t(device.type()), int32_t(device.index())};
   if (view.numel() == 0) return view;
   int64_t last = tensor.storage_offset(), bytes = 0;

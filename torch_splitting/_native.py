@@ -291,7 +291,9 @@ class LinearSolver:
         weights: Columns × outputs in float64, with any intercepts last. It is the start, and takes the
             results.
         blocks: The starts and the members of the penalty's blocks, and their factors of l1 and of l2.
-        **flags: `squared`, `intercept` and `positive`.
+        squared: Whether the loss is that of least squares, and not the logistic one.
+        intercept: Whether there are intercepts.
+        positive: Whether the penalised weights must not be negative.
 
     Attributes:
         norms: The weighted norm of each column, and that of a column of ones.
@@ -304,37 +306,40 @@ class LinearSolver:
         sample_weights: Tensor,
         weights: Tensor,
         blocks: Sequence[Tensor],
-        **flags: bool,
+        *,
+        squared: bool,
+        intercept: bool,
+        positive: bool,
     ) -> None:
-        height, width, count = len(targets), len(weights) - flags["intercept"], len(blocks[2])
-        stored, outputs = matrix[0].numel() if matrix[1:] else height * width, weights.shape[1]
+        height, width, outputs = len(targets), len(weights) - intercept, weights.shape[1]
+        block_starts, members, l1_factors, l2_factors = blocks
+        block_count, is_sparse = len(l1_factors), len(matrix) > 1
+        stored = matrix[0].numel() if is_sparse else height * width
         self.norms = torch.empty(width + 1, dtype=torch.float64, device="cpu")
-        given = *matrix, *[None] * (3 - len(matrix)), targets, sample_weights, *blocks, weights, self.norms
-        sizes = (
-            stored,
-            stored,
-            width + 1,
-            height,
-            height,
-            count + 1,
-            width * outputs,
-            count,
-            count,
-            weights.numel(),
-            width + 1,
+        self._held: list[Tensor] = []
+        addresses = (
+            self._hold(matrix[0], torch.float64, stored),
+            self._hold(matrix[1], torch.int32, stored) if is_sparse else 0,
+            self._hold(matrix[2], torch.int64, width + 1) if is_sparse else 0,
+            self._hold(targets, torch.float64, height),
+            self._hold(sample_weights, torch.float64, height),
+            self._hold(block_starts, torch.int64, block_count + 1),
+            self._hold(members, torch.int64, width * outputs),
+            self._hold(l1_factors, torch.float64, block_count),
+            self._hold(l2_factors, torch.float64, block_count),
+            self._hold(weights, torch.float64, weights.numel(), is_written=True),
+            self._hold(self.norms, torch.float64, width + 1, is_written=True),
         )
-        dtypes = [{"f": torch.float64, "i": torch.int32, "l": torch.int64}[code] for code in "filffllffff"]
-        self._held = [
-            x if x is None else x.to("cpu", dtype).resolve_neg().contiguous()
-            for x, dtype in zip(given, dtypes, strict=True)
-        ]
-        if self._held[-2] is not weights or any(
-            x is not None and x.numel() != n for x, n in zip(self._held, sizes, strict=True)
-        ):
+        sizes = height, width, outputs, block_count, stored
+        self._solver = _module().start_linear(sizes, (squared, intercept, positive, is_sparse), addresses)
+
+    def _hold(self, x: Tensor, dtype: torch.dtype, size: int, is_written: bool = False) -> int:
+        """Return the address of a tensor's values in a dtype, and keep them alive."""
+        plain = x.to("cpu", dtype).resolve_neg().contiguous()
+        if plain.numel() != size or (is_written and plain is not x):
             raise ValueError("the tensors of a linear problem do not fit together")
-        addresses = tuple(0 if x is None else x.data_ptr() for x in self._held)
-        switches = flags["squared"], flags["intercept"], flags["positive"], len(matrix) > 1
-        self._solver = _module().start_linear((height, width, outputs, count, stored), switches, addresses)
+        self._held.append(plain)
+        return plain.data_ptr()
 
     @staticmethod
     def takes(rows: int) -> bool:
@@ -346,6 +351,10 @@ class LinearSolver:
     ) -> tuple[float, float, int]:
         """Return the objective, the absolute gap and the steps taken. Restart after changing the weights."""
         return _module().solve_linear(self._solver, l1, l2, tol, most_steps, restart)
+
+    def polish(self, steps: int) -> tuple[float, float, int]:
+        """Take so many exact Newton steps after a solve, and return what `solve` does."""
+        return _module().polish_linear(self._solver, steps)
 
 
 def _floats(x: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ import functools
 import multiprocessing
 import statistics
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,57 +30,25 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.linear import linear_data
 from benchmarks.solvers.admm_time import with_gaussian_matrix
-from benchmarks.timing import interleaved_medians, markdown_table
+from benchmarks.timing import TARGET, Excess, Fit, PeakMemory, interleaved_medians, markdown_table, race
 from examples.sparse_recovery import make_problem
 from torch_splitting.linear import SparseLogisticRegression
 from torch_splitting.solvers import lasso
 
-TARGET = 1e-6
-Fit = Callable[[float], Any]  # from a tolerance to a result
+AtTolerance = Callable[[float], Any]
 
 
-def loosest(
-    fit: Fit, tolerances: Iterable[float], excess: Callable[[Any], float], patience: float
-) -> Callable[[], Any] | None:
-    """Return the fit at the first tolerance that is accurate enough, unless one takes too long before."""
-
-    def search(pipe: Any) -> None:
-        for tol in tolerances:
-            pipe.send((tol, excess(fit(tol))))
-
-    ours, theirs = multiprocessing.Pipe()
-    (child := multiprocessing.get_context("fork").Process(target=search, args=[theirs])).start()
-    try:  # in a child, since compiled code cannot be stopped otherwise
-        while ours.poll(patience):
-            tol, error = ours.recv()
-            assert error > -1e-8, "a peer went below the supposed optimum"
-            if error <= TARGET:
-                return functools.partial(fit, tol)
-    finally:
-        child.kill()
-    return None
-
-
-def race(
-    ours: Callable[[], Any],
-    peers: Mapping[str, tuple[Fit, float]],
-    excess: Callable[[Any], float],
-    rounds: int,
-    patience: float,
+def compared(
+    ours: Fit, peers: Mapping[str, tuple[AtTolerance, float]], excess: Excess, rounds: int, patience: float
 ) -> tuple[list[str], float]:
     """Return the milliseconds of ours and of each peer, and our time over the best peer's.
 
-    Each peer comes with its loosest tolerance, which falls by factors of √10. It is given up once a run has
-    taken `patience` times as long as ours, and a second at least.
+    Each peer comes with its loosest tolerance, which falls by factors of √10.
     """
-    assert excess(ours()) <= TARGET
-    limit = max(patience * (once := interleaved_medians({"ours": ours}, 1, warmup=0)["ours"]), 1)
-    tuned = {
-        name: loosest(fit, first * np.logspace(0, -9, 19), excess, limit)
-        for name, (fit, first) in peers.items()
-    }
-    rivals = {"ours": ours} | {name: fit for name, fit in tuned.items() if fit is not None}
-    seconds = interleaved_medians(rivals, rounds if once > 0.05 else 3 * rounds, warmup=0)
+    ladders = {}
+    for name, (fit, loosest) in peers.items():
+        ladders[name] = [[functools.partial(fit, tol) for tol in loosest * np.logspace(0, -9, 19)]]
+    seconds, limit = race({"ours": ours}, ladders, excess, rounds, patience)
     cells = [
         f"{1e3 * seconds[name]:,.{int(seconds[name] < 0.1)}f}" if name in seconds else "–"
         for name in ("ours", *peers)
@@ -186,7 +154,9 @@ def logistic(args: Any) -> None:
                 peer: (functools.partial(getattr(task, peer.lower()), l1s), first)
                 for peer, first in firsts.items()
             }
-            cells, ratio = race(functools.partial(task.ours, l1s), peers, task.excess(l1s), args.rounds, 6)
+            cells, ratio = compared(
+                functools.partial(task.ours, l1s), peers, task.excess(l1s), args.rounds, 6
+            )
             rows.append(
                 [name, *[f"λmax/{1 / shares[0]:.0f}"] * (args.task == "fits"), *cells, f"{ratio:.2f}"]
             )
@@ -215,7 +185,7 @@ def lasso_row(A: Any, b: np.ndarray, l1: float, rounds: int) -> list[str]:
         objective(lasso(A, b, l1, tol=1e-11).x),
         {"scikit-learn": (descent, 1e-2), "celer": (by_celer, 1e-2)},
     )
-    cells, ratio = race(
+    cells, ratio = compared(
         lambda: lasso(A, b, l1, tol=TARGET).x, peers, lambda x: objective(x) / optimum - 1, rounds, 30
     )
     return [*cells, f"{ratio:.2f}"]
@@ -253,14 +223,12 @@ def cost(rows: int, columns: int, density: float) -> tuple[int, float, float]:
     signal = X[:, :20] @ rng.normal(size=20)
     y = 3 * (signal - signal.mean()) / signal.std() + rng.logistic(size=rows) > 0
     SparseLogisticRegression().fit(X[:100, :5], np.arange(100) % 2)
-    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-    peak = lambda: int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024  # noqa: E731
-    before = peak()
+    peak = PeakMemory()
     with threadpool_limits(1):
         seconds = interleaved_medians(
             {"path": lambda: SparseLogisticRegression(l2=0).path(X, y, 20, span=0.1)}, 3, warmup=0
         )
-    return X.size, seconds["path"], peak() - before
+    return X.size, seconds["path"], peak.megabytes()
 
 
 def growth(args: Any) -> None:

@@ -10,9 +10,8 @@ the better of two sizes for its first working set.
 """
 
 import argparse
-import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -30,14 +29,12 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import normalize
 from threadpoolctl import threadpool_limits
 
-from benchmarks.timing import interleaved_medians, markdown_table
+from benchmarks.timing import TARGET, Fit, markdown_table, race
 from examples import fashion_data
 from torch_splitting import _native
 from torch_splitting.linear import SparseLogisticRegression
 
-TARGET = 1e-6
 PATIENCE = 20  # a peer that has not arrived in this many times our time is not followed further
-Fit = Callable[[], Any]
 
 
 @dataclass
@@ -96,47 +93,18 @@ def fashion_task(folder: Path | None) -> Task:
     return Task("Fashion-MNIST", X, np.where(labels.numpy() < 5, 1.0, -1.0), 1e-5, 1e-5)
 
 
-def seconds(fit: Fit) -> float:
-    return interleaved_medians({"fit": fit}, 1, warmup=0)["fit"]
-
-
-def first_accurate(fits: list[Fit], accurate: Callable[[Any], bool], patience: float) -> Fit | None:
-    """Bisect ever more thorough fits for the first accurate one, unless one is both slow and inaccurate."""
-    low, high = 0, len(fits)
-    while low < high:
-        middle = low + (high - low) // 3  # thorough fits are slow, so lean away from them
-        start = time.perf_counter()
-        if accurate(fits[middle]()):
-            high = middle
-        elif time.perf_counter() - start > patience:
-            return None
-        else:
-            low = middle + 1
-    if low == len(fits):
-        raise SystemExit("a peer's most thorough setting was not accurate enough; extend its list")
-    return fits[low]
-
-
 def measure(task: Task, peers: list[str], rounds: int) -> list[str]:
     optimum = task.objective(task.ours(tol=1e-10))
-
-    def accurate(model: Any) -> bool:
-        gap = task.objective(model) / optimum - 1
-        assert gap > -1e-9, "a solver went below the supposed optimum"
-        return gap <= TARGET
-
     model = task.ours()
-    assert accurate(model)
-    patience = PATIENCE * seconds(task.ours)
-    rivals = {"ours": task.ours, "plain": task.ours_without_extension}
+    ladders = {}
     for peer in peers:
         if peer == "skglm":
             next(iter(replace(task, X=task.X[::100], y=task.y[::100]).skglm(10)))()  # compiles it
-        ladders = [task.skglm(10), task.skglm(1000)] if peer == "skglm" else [getattr(task, peer)()]
-        tuned = [fit for ladder in ladders if (fit := first_accurate(list(ladder), accurate, patience))]
-        if tuned:
-            rivals[peer] = min(tuned, key=seconds) if len(tuned) > 1 else tuned[0]
-    times = interleaved_medians(rivals, rounds, warmup=0)
+            ladders[peer] = [list(task.skglm(10)), list(task.skglm(1000))]
+        else:
+            ladders[peer] = [list(getattr(task, peer)())]
+    ours = {"ours": task.ours, "plain": task.ours_without_extension}
+    times, patience = race(ours, ladders, lambda model: task.objective(model) / optimum - 1, rounds, PATIENCE)
     cells = {name: f"{1e3 * times[name]:.0f}" for name in times}
     best = min((times[peer] for peer in peers if peer in times), default=None)
     return [

@@ -111,8 +111,8 @@ bool read_step(PyObject* args, Bound& bound) {
   Step& step = bound.step;
   step.rule = rule, step.prox = prox, step.dim = dim;
   if (!read_tensors(params, states, keys, compensated, weights, bound) ||
-      !read_numbers(numbers[0], step.rule_coefficients) ||
-      !read_numbers(numbers[1], step.prox_coefficients) || !read_numbers(numbers[2], step.affine)) {
+      !read_numbers(numbers[0], step.rule_coefficients) || !read_numbers(numbers[1], step.prox_coefficients) ||
+      !read_numbers(numbers[2], step.affine)) {
     return false;
   }
   try {

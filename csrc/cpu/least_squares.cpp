@@ -49,7 +49,8 @@ void evaluate(const View& matrix, const View& x, const View& b, const View& misf
     for (int64_t part = begin; part < end; ++part) {
       T* sum = part == 0 ? total : &others[(part - 1) * columns];
       const int64_t first = rows * part / parts, count = rows * (part + 1) / parts - first;
-      VECTORIZED(sweep(data(matrix) + first * columns, data(x), data(b) + first, data(misfit) + first, sum, count, columns));
+      VECTORIZED(
+          sweep(data(matrix) + first * columns, data(x), data(b) + first, data(misfit) + first, sum, count, columns));
     }
   });
   for (size_t first = 0; first < others.size(); first += columns) {
@@ -59,7 +60,8 @@ void evaluate(const View& matrix, const View& x, const View& b, const View& misf
 
 void least_squares(Tensor matrix, Tensor x, Tensor b, Tensor misfit, Tensor gradient) {
   const View a = view_of(matrix, "the matrix", false);
-  if (a.dim != 2 || !matrix.is_cpu() || !matrix.is_contiguous()) refuse("the matrix must be 2-D, contiguous and on the CPU");
+  if (a.dim != 2 || !matrix.is_cpu() || !matrix.is_contiguous())
+    refuse("the matrix must be 2-D, contiguous and on the CPU");
   if (a.format != Format::kFloat32 && a.format != Format::kFloat64) refuse("the dtype must be float32 or float64");
   Staging staging;
   const auto vector = [&](const Tensor& tensor, const char* name, int64_t size, bool written) {

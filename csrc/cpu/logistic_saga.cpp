@@ -1,5 +1,5 @@
 // Stochastic Douglas-Rachford with the SAGA estimator, on the logistic loss of a linear model.
-// torch_splitting/linear/_saga.py states the method and fills in the arguments.
+// torch_splitting/linear/_solver/saga.py states the method and fills in the arguments.
 #include <torch/csrc/stable/library.h>
 #include <torch/csrc/stable/tensor.h>
 
@@ -58,8 +58,7 @@ typedef double Quad __attribute__((vector_size(32)));
 // The arrays are aligned only as doubles are.
 inline void load(Quad& to, const double* from) { std::memcpy(&to, from, sizeof to); }
 
-inline void transpose(const Quad& a, const Quad& b, const Quad& c, const Quad& d, Quad& w, Quad& x, Quad& y,
-                      Quad& z) {
+inline void transpose(const Quad& a, const Quad& b, const Quad& c, const Quad& d, Quad& w, Quad& x, Quad& y, Quad& z) {
   const Quad even_ab = __builtin_shufflevector(a, b, 0, 4, 2, 6);
   const Quad even_cd = __builtin_shufflevector(c, d, 0, 4, 2, 6);
   const Quad odd_ab = __builtin_shufflevector(a, b, 1, 5, 3, 7);
@@ -72,8 +71,7 @@ inline void transpose(const Quad& a, const Quad& b, const Quad& c, const Quad& d
 
 // Updates four scattered weights at once, which compilers do not find by themselves.
 template <typename Index>
-inline void update_four(double* state, const Index* columns, const double* values, double factor,
-                        double share) {
+inline void update_four(double* state, const Index* columns, const double* values, double factor, double share) {
   Quad rows[2][4], f[FIELDS], change;
   UNROLLED for (int k = 0; k < 8; ++k) load(rows[k / 4][k % 4], state + columns[k % 4] * FIELDS + k / 4 * 4);
   auto& [a, b, c, d] = rows[0];
@@ -247,8 +245,7 @@ void check(const char* name, const Tensor& tensor, ScalarType dtype, std::initia
   STD_TORCH_CHECK(tensor.is_cpu() && tensor.is_contiguous(), name, " must be a contiguous CPU tensor");
   STD_TORCH_CHECK(tensor.scalar_type() == dtype, name, " has the wrong dtype");
   const auto sizes = tensor.sizes();
-  STD_TORCH_CHECK(std::equal(shape.begin(), shape.end(), sizes.begin(), sizes.end()), name,
-                  " has the wrong shape");
+  STD_TORCH_CHECK(std::equal(shape.begin(), shape.end(), sizes.begin(), sizes.end()), name, " has the wrong shape");
   splitting::view_of(tensor, name, false);  // checks the storage
 }
 
@@ -291,15 +288,20 @@ template <typename Index>
 void visit_sparse(const Tensor& state, const Visits& visits, const Tensor& indptr, const Tensor& indices,
                   const Tensor& values) {
   const auto run = [&](auto rows) {
-    rows = {indptr.const_data_ptr<Index>(), indices.const_data_ptr<Index>(), values.const_data_ptr<double>(),
-            values.numel(), state.size(0), visits.outputs, state.mutable_data_ptr<double>()};
+    rows = {indptr.const_data_ptr<Index>(),
+            indices.const_data_ptr<Index>(),
+            values.const_data_ptr<double>(),
+            values.numel(),
+            state.size(0),
+            visits.outputs,
+            state.mutable_data_ptr<double>()};
     visit(rows, visits);
   };
   visits.outputs == 1 ? run(SparseRows<Index, true>{}) : run(SparseRows<Index, false>{});
 }
 
-void logistic_saga_sparse_(Tensor state, Tensor memory, Tensor order, Tensor labels, Tensor weights,
-                           Tensor shares, Tensor indptr, Tensor indices, Tensor values) {
+void logistic_saga_sparse_(Tensor state, Tensor memory, Tensor order, Tensor labels, Tensor weights, Tensor shares,
+                           Tensor indptr, Tensor indices, Tensor values) {
   const Visits visits = checked_visits(state, memory, order, labels, weights, shares);
   const bool narrow = indices.scalar_type() == ScalarType::Int;
   const ScalarType index = narrow ? ScalarType::Int : ScalarType::Long;
@@ -312,16 +314,15 @@ void logistic_saga_sparse_(Tensor state, Tensor memory, Tensor order, Tensor lab
   (narrow ? visit_sparse<int32_t> : visit_sparse<int64_t>)(state, visits, indptr, indices, values);
 }
 
-void logistic_saga_dense_(Tensor state, Tensor memory, Tensor order, Tensor labels, Tensor weights,
-                          Tensor shares, Tensor values) {
+void logistic_saga_dense_(Tensor state, Tensor memory, Tensor order, Tensor labels, Tensor weights, Tensor shares,
+                          Tensor values) {
   const Visits visits = checked_visits(state, memory, order, labels, weights, shares);
   const int64_t columns = state.size(2);
   check("state", state, ScalarType::Double, {visits.outputs, FIELDS, columns});
   check("values", values, ScalarType::Double, {visits.rows, columns});
   check_apart(state, {&values});
   check_apart(memory, {&values});
-  const DenseRows rows{values.const_data_ptr<double>(), columns, visits.outputs,
-                       state.mutable_data_ptr<double>()};
+  const DenseRows rows{values.const_data_ptr<double>(), columns, visits.outputs, state.mutable_data_ptr<double>()};
   visit(rows, visits);
 }
 

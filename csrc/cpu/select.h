@@ -40,7 +40,7 @@ constexpr Key<T> kLargestKey = std::numeric_limits<Key<T>>::max();
 template <class T>
 struct Cut {
   Key<T> key;
-  Key<T> next;                      // the least key that is greater, or kLargestKey if that was not seen
+  Key<T> next;                       // the least key that is greater, or kLargestKey if that was not seen
   std::vector<int64_t> above, tied;  // for each array, how many keys are greater, and how many equal
   int64_t all_above() const { return std::accumulate(above.begin(), above.end(), int64_t(0)); }
 };
@@ -126,7 +126,8 @@ WIDE inline int64_t tally_wide(const float* data, int64_t size, int32_t low, int
     for (int64_t i = done; i < done + kBlock; i += 16) {
       prefetch_after(data + i, 2048);
       const __m512i keys = _mm512_and_si512(_mm512_loadu_si512(data + i), bits);
-      const __mmask16 over = _mm512_cmpgt_epi32_mask(keys, highs), inside = _mm512_mask_cmpge_epi32_mask(~over, keys, lows);
+      const __mmask16 over = _mm512_cmpgt_epi32_mask(keys, highs),
+                      inside = _mm512_mask_cmpge_epi32_mask(~over, keys, lows);
       _mm512_storeu_si512(found + count, _mm512_maskz_compress_epi32(inside, keys));
       above += __builtin_popcount(over), count += __builtin_popcount(inside);
     }
@@ -253,13 +254,32 @@ std::optional<Cut<T>> search(const std::vector<Span<T>>& spans, int64_t k, Key<T
   return std::nullopt;
 }
 
+// Whether a bracket holds more than about 1% of the elements. That happens where very many are nearly equal, as
+// zeros are after one step of Adam, and a sample then finds a much narrower one.
+template <class T>
+bool is_crowded(const std::vector<Span<T>>& spans, int64_t total, Key<T> low, Key<T> high) {
+  constexpr int64_t kSamples = 256;
+  constexpr int64_t kMostInside = 2;
+  const int64_t stride = total / kSamples | 1;  // odd, so that it does not follow one column
+  int64_t position = 0;
+  int64_t inside = 0;
+  for (const Span<T>& span : spans) {
+    for (; position < span.size; position += stride) {
+      const Key<T> key = key_of(span.data[position]);
+      inside += low <= key && key <= high;
+    }
+    position -= span.size;
+  }
+  return inside > kMostInside;
+}
+
 // Needs 1 <= k <= total.
 template <class T>
 Cut<T> kth_largest(const std::vector<Span<T>>& spans, int64_t total, int64_t k, Memo& memo) {
   std::optional<Cut<T>> cut;
   if (memo.is_useful<T>()) {
     Key<T> low = Key<T>(memo.key - memo.width), high = Key<T>(memo.key + memo.width);
-    cut = search(spans, k, low, high);
+    if (!is_crowded(spans, total, low, high)) cut = search(spans, k, low, high);
   }
   if (!cut) {
     auto [low, high] = bracket(spans, total, k);

@@ -86,8 +86,10 @@ void copy_transposed(const float* from, int64_t from_stride, float* to, int64_t 
 
 template <int kWidth>
 void copy_line(const float* from, float* to, int count) {
-  if (count == kWidth) std::memcpy(to, from, 4 * kWidth);  // of a known length, so that it is inlined
-  else std::copy_n(from, count, to);
+  if (count == kWidth)
+    std::memcpy(to, from, 4 * kWidth);  // of a known length, so that it is inlined
+  else
+    std::copy_n(from, count, to);
 }
 
 struct Job {

@@ -14,9 +14,9 @@
 namespace splitting {
 namespace {
 
-constexpr int64_t kBlock = 1024;       // elements that stay in the first-level cache
-constexpr int64_t kShortBlock = 256;   // elements that are fetched while the last are worked on
-constexpr int64_t kTile = 16384;       // elements that stay in the second-level cache
+constexpr int64_t kBlock = 1024;      // elements that stay in the first-level cache
+constexpr int64_t kShortBlock = 256;  // elements that are fetched while the last are worked on
+constexpr int64_t kTile = 16384;      // elements that stay in the second-level cache
 constexpr int64_t kShortestRun = 256;
 
 // The Metric of each element of a block.

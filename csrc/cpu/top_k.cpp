@@ -214,7 +214,8 @@ void keep_largest(std::vector<Tensor> tensors, int64_t k, std::vector<int64_t> f
   if (!floors.empty() && floors.size() != tensors.size()) refuse("expected a floor for each tensor, or none");
   int64_t spare = k;
   for (size_t t = 0; t < floors.size(); spare -= floors[t++]) {
-    if (floors[t] < 0 || floors[t] > std::min(spare, tensors[t].numel())) refuse("the floors do not fit the tensors and k");
+    if (floors[t] < 0 || floors[t] > std::min(spare, tensors[t].numel()))
+      refuse("the floors do not fit the tensors and k");
   }
   if (tensors.empty()) return;
   const Format format = format_of(tensors[0]);
@@ -242,8 +243,6 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_splitting, m) {
   m.def("keep_largest(Tensor(a!)[] tensors, int k, int[] floors=[], float? power=None, Tensor(b!)? memory=None) -> ()");
 }
 
-STABLE_TORCH_LIBRARY_IMPL(torch_splitting, CPU, m) {
-  m.impl("keep_largest", TORCH_BOX(&keep_largest));
-}
+STABLE_TORCH_LIBRARY_IMPL(torch_splitting, CPU, m) { m.impl("keep_largest", TORCH_BOX(&keep_largest)); }
 
 }  // namespace splitting

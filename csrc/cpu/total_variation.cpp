@@ -141,6 +141,4 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torch_splitting, m) {
   m.def("total_variation(Tensor x, float threshold, Tensor(a!) out) -> ()");
 }
 
-STABLE_TORCH_LIBRARY_IMPL(torch_splitting, CPU, m) {
-  m.impl("total_variation", TORCH_BOX(&total_variation));
-}
+STABLE_TORCH_LIBRARY_IMPL(torch_splitting, CPU, m) { m.impl("total_variation", TORCH_BOX(&total_variation)); }

@@ -11,7 +11,7 @@
 namespace splitting::cuda {
 
 constexpr int kThreads = 256;
-constexpr int kLanes = 4;  // neighbouring elements that a thread loads at once
+constexpr int kLanes = 4;                          // neighbouring elements that a thread loads at once
 constexpr int64_t kChunk = 8 * kThreads * kLanes;  // the elements of one block
 constexpr int kMaxTensors = 36;                    // a kernel's arguments must fit in 4 KB
 constexpr int64_t kMaxBlocks = 0x7fffffff;

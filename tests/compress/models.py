@@ -1,14 +1,32 @@
 """The architectures of the benchmarks, trained for a few steps, and small models for single cases."""
 
+import copy
 import warnings
 
 import pytest
 import torch
 from torch import nn
+from torch.testing import assert_close
 
 import torch_splitting as ts
 from benchmarks.compress import architectures
 from benchmarks.compress.architectures import outputs
+from torch_splitting import compress
+
+HALF = ts.TopK(sparsity=0.5)
+
+
+def mlp():
+    return nn.Sequential(nn.Linear(6, 12), nn.ReLU(), nn.Linear(12, 12), nn.Tanh(), nn.Linear(12, 3))
+
+
+def pruned(model, batches, prox=HALF, **options):
+    compress.prune(model := copy.deepcopy(model), batches, prox, **options)
+    return model
+
+
+def same(first, second, tolerance=0.0):
+    assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=tolerance)
 
 
 def build(name):

@@ -1,6 +1,10 @@
 """Whole models."""
 
+import argparse
 import copy
+import functools
+import inspect
+import math
 import re
 import sys
 
@@ -14,26 +18,13 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_splitting as ts
 from benchmarks.compress import one_shot_rivals
 from benchmarks.compress.architectures import BUILDERS, TOKENS, outputs
+from benchmarks.compress.one_shot import DAMPINGS
 from examples import characters, prune_pretrained
-from tests.compress.models import Wired, build, train
+from tests.compress.models import HALF, Wired, build, mlp, pruned, same, train
 from torch_splitting import compress
 from torch_splitting.compress._fitting import admm
 
-HALF = ts.TopK(sparsity=0.5)
-pytestmark = pytest.mark.filterwarnings("ignore:prune leaves")
-
-
-def mlp():
-    return nn.Sequential(nn.Linear(6, 12), nn.ReLU(), nn.Linear(12, 12), nn.Tanh(), nn.Linear(12, 3))
-
-
-def pruned(model, batches, prox=HALF, **options):
-    compress.prune(model := copy.deepcopy(model), batches, prox, **options)
-    return model
-
-
-def same(first, second, tolerance=0.0):
-    assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=tolerance)
+pytestmark = pytest.mark.filterwarnings("ignore:prune leaves", "ignore:fewer samples")
 
 
 def weights_of(model):
@@ -59,17 +50,33 @@ def test_a_real_architecture_is_pruned_far_closer_than_by_magnitude(name):
         weight.copy_(ts.TopK(sparsity=0.75).project(weight))
     real = batch["attention_mask"].bool() if name in ("GPT-2", "Llama") else ...
     ours, theirs = ((outputs(m.eval(), batch) - outputs(dense, batch))[real].norm() for m in (model, plain))
+    # On random weights the choice of support gains little, so this guards the refit to the dense outputs.
     assert ours < 0.65 * theirs
 
 
-@torch.no_grad()
-def test_it_is_ahead_of_sparsegpt_on_held_out_data():
-    dense, data = characters.Transformer(20, 32).eval(), torch.randint(20, (5, 16, 32))
-    theirs = copy.deepcopy(dense)
-    one_shot_rivals.prune(theirs, theirs.blocks, data[1:], one_shot_rivals.sparse_gpt, 0.7)
-    ours = pruned(dense, data[1:].unbind(), ts.TopK(sparsity=0.7), exclude="head")
+def test_it_is_ahead_of_sparsegpt_on_a_trained_model_and_held_out_data():
+    text = torch.tensor(list(inspect.getsource(argparse).encode("ascii", "ignore"))).unfold(0, 33, 33)
+    held_out, calibration, training = text[torch.randperm(len(text))].tensor_split([128, 256])
+
+    def loss(model, rows):
+        return nn.functional.cross_entropy(model(rows[:, :-1]).mT, rows[:, 1:])
+
+    dense = characters.Transformer(128, 32)
+    optimizer = torch.optim.AdamW(dense.parameters(), 5e-3)
+    for rows in training.split(16):
+        optimizer.zero_grad()
+        loss(dense, rows).backward()
+        optimizer.step()
+    dense.eval().requires_grad_(False)
+    assert loss(dense, held_out) < math.log(128) / 2
+
+    batches = calibration[:, :-1].split(32)
+    ours = pruned(dense, batches, ts.TopK(sparsity=0.7), exclude="head")
     assert torch.equal(ours.head.weight, dense.head.weight)
-    assert (ours(data[0]) - dense(data[0])).norm() < 0.9 * (theirs(data[0]) - dense(data[0])).norm()
+    for damping in DAMPINGS:
+        theirs, method = copy.deepcopy(dense), functools.partial(one_shot_rivals.sparse_gpt, damping=damping)
+        one_shot_rivals.prune(theirs, theirs.blocks, batches, method, 0.7)
+        assert loss(ours, held_out) < loss(theirs, held_out)
 
 
 @torch.no_grad()

@@ -12,7 +12,7 @@ from transformers.pytorch_utils import Conv1D
 import torch_splitting as ts
 from torch_splitting import compress
 from torch_splitting._model.products import Finder, Watcher
-from torch_splitting.compress._fitting import regression
+from torch_splitting.compress._fitting import admm, regression
 from torch_splitting.compress._fitting.calibration import Padding
 
 
@@ -29,6 +29,8 @@ def least_squares(x, y, support):
     return solution[:-1], solution[-1], float((design @ solution - y).square().sum())
 
 
+# Choosing a support is NP-hard, so no bound can be derived. These guard the search. With mild correlation it
+# has to find the best support in most cases. Near singularity it has local minima, and must not get worse.
 @pytest.mark.parametrize("prox", [ts.TopK(8), ts.NMSparsity(2, 4)], ids=repr)
 @pytest.mark.parametrize(
     ("mixing", "median", "mean"),
@@ -61,6 +63,29 @@ def test_the_error_is_close_to_the_best_supports_and_the_refit_is_least_squares(
     assert min(ratios) > 1 - 1e-9
     assert torch.tensor(ratios).median() < median
     assert sum(ratios) / len(ratios) < mean
+
+
+@pytest.mark.parametrize("prox", [ts.TopK(sparsity=0.7), ts.NMSparsity(2, 4)], ids=repr)
+@torch.no_grad()
+def test_the_refit_of_a_real_sized_layer_is_close_to_least_squares(prox):
+    layer, x = nn.Linear(384, 384), correlated(4096, 384, 0.03)
+    assert layer.weight.numel() * 384**2 > admm.NARROW
+    y = layer.double()(x)
+    compress.prune(layer.float(), x.float().split(1024), prox)
+    rows = range(0, 384, 32)
+    best = sum(least_squares(x, y[:, row], layer.weight[row].nonzero()[:, 0].tolist())[2] for row in rows)
+    found = float((layer.double()(x) - y)[:, rows].square().sum())
+    assert best <= found < 1.01 * best  # a hundredth of the squared error is far below what a support decides
+
+
+def test_conjugate_gradients_end_at_the_least_squares_of_each_rows_support():
+    x, dense = correlated(300, 40, 0.1), torch.randn(6, 40).double()
+    start = ts.TopK(sparsity=0.6).project(dense)
+    found = admm.refitted((x.T @ x)[None], (dense @ x.T @ x)[None], start[None], steps=500)[0]
+    for row, support in enumerate(start != 0):
+        expected = torch.linalg.lstsq(x[:, support], x @ dense[row, :, None]).solution[:, 0]
+        assert_close(found[row, support], expected, rtol=0, atol=1e-3)
+        assert not found[row, ~support].any()
 
 
 LAYERS = {
@@ -108,6 +133,7 @@ def test_every_kind_of_layer_is_its_regression_and_beats_magnitude(kind, monkeyp
         plain.weight.copy_(prox.project(plain.weight))
         assert prox.contains(ours.weight)
         assert ours.weight.count_nonzero() == ours.weight.numel() / 2
+        # A layer that is wrongly unfolded, or not refitted, gains nothing on magnitude.
         assert (ours(x) - y).norm() < 0.9 * (plain(x) - y).norm()
 
 

@@ -150,3 +150,37 @@ def test_dtypes_layouts_and_frozen_parameters_stay(dtype):
     small = pickle.loads(pickle.dumps(compress.shrink(model, torch.randn(1, 3, 6, 6, dtype=dtype))))
     assert (small[2].in_channels, small[2].weight.dtype, small[2].weight.requires_grad) == (3, dtype, False)
     assert small[2].weight.is_contiguous(memory_format=torch.channels_last)
+
+
+def test_a_width_that_a_head_fixes_only_in_training_stays():
+    def forward(m, x):
+        hidden = m.stem(x).relu()
+        y = m.last(m.middle(hidden).relu())
+        return y + m.auxiliary(hidden.view(-1, 8)) if m.training else y
+
+    parts = {"stem": (4, 8), "middle": (8, 8), "last": (8, 3), "auxiliary": (8, 3)}
+    model, x = Wired(forward, **{name: nn.Linear(*sizes) for name, sizes in parts.items()}), torch.randn(6, 4)
+    small = compress.shrink(with_dead_channels(model, x), x)
+    assert (small.stem.out_features, small.middle.out_features) == (8, 4)
+    assert_close(small.train()(x), model.train()(x))
+
+
+def test_the_report_foretells_the_size_of_a_model_with_weight_normalisation():
+    last = nn.utils.parametrizations.weight_norm(nn.Linear(8, 4))
+    model, x = nn.Sequential(nn.Linear(8, 8), nn.ReLU(), nn.Linear(8, 8), last), torch.randn(3, 8)
+    model[2].weight.data[:, :4] = 0
+    size = sum(map(torch.numel, compress.shrink(model, x).parameters()))
+    assert ts.sparsity_report(model, x).total.remaining == size
+
+
+def test_a_shrunk_language_model_generates_with_a_cache_that_is_allocated_in_advance():
+    model, batch = build("Llama")
+    small = compress.shrink(with_dead_channels(model, batch), batch)
+    options = {
+        "max_new_tokens": 3,
+        "cache_implementation": "static",
+        "prefill_chunk_size": 4,
+        "use_cache": True,
+    }
+    tokens = batch["input_ids"][:1]
+    assert torch.equal(small.generate(tokens, **options), model.generate(tokens, **options))

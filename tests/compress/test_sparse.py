@@ -1,13 +1,16 @@
 import copy
 import pickle
 
+import onnxruntime
 import pytest
 import torch
 from torch import nn
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 from transformers.pytorch_utils import Conv1D
 
+import torch_splitting as ts
 from benchmarks.compress.architectures import outputs
 from tests.compress.models import Wired, build, with_zeros
 from torch_splitting import _native, compress
@@ -159,3 +162,49 @@ def test_only_what_measures_quicker_is_swapped(monkeypatch):
         compress.to_sparse(model[0], x)
     with pytest.raises(ValueError, match="layers: '2' is no layer of the model"):
         compress.to_sparse(model, x, layers=["2"])
+
+
+EDITS = {
+    "weight.data.mul_": lambda layer: layer.weight.data.mul_(2),
+    "a row of the weight": lambda layer: layer.weight[0].zero_(),
+    "weight.data =": lambda layer: setattr(layer.weight, "data", torch.ones(4, 8)),
+    "a new weight": lambda layer: setattr(layer, "weight", nn.Parameter(torch.ones(4, 8))),
+    "init": lambda layer: nn.init.ones_(layer.weight),
+    "through NumPy": lambda layer: layer.weight.detach().numpy().fill(1),
+    "a new bias": lambda layer: setattr(layer, "bias", nn.Parameter(torch.ones(4))),
+    "no bias": lambda layer: setattr(layer, "bias", None),
+    "bias.data.add_": lambda layer: layer.bias.data.add_(1),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@torch.no_grad()
+def test_an_edit_does_what_it_does_to_the_dense_layer_or_is_refused(edit):
+    dense, x = nn.Linear(8, 4), torch.randn(3, 8)
+    layer = compress.SparseLinear(dense)
+    layer(x)
+    try:
+        EDITS[edit](layer)
+    except (AttributeError, KeyError, RuntimeError, ValueError):
+        assert "bias" not in edit
+    else:
+        EDITS[edit](dense)
+    assert_close(layer(x), dense(x))
+
+
+@torch.no_grad()
+def test_make_fx_and_onnx_record_the_dense_product():
+    model = with_zeros(nn.Sequential(nn.Conv2d(3, 8, 1), nn.Flatten(), nn.Linear(32, 6)), 0.7)
+    x, other = torch.randn(2, 5, 3, 2, 2)
+    fast = compress.to_sparse(model, x, min_sparsity=0.5)
+    assert_close(make_fx(fast)(x)(other), model(other))
+    program = torch.onnx.export(fast, (x,), verbose=False)
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    (found,) = session.run(None, {session.get_inputs()[0].name: other.numpy()})
+    assert_close(torch.from_numpy(found), model(other))
+
+
+def test_the_report_counts_the_weights_of_sparse_layers():
+    model, x = with_zeros(nn.Sequential(nn.Linear(20, 50), nn.ReLU(), nn.Linear(50, 2))), torch.randn(3, 20)
+    fast = compress.to_sparse(model, x, layers=["0"])
+    assert ts.sparsity_report(fast).total == ts.sparsity_report(model).total

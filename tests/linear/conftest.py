@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from torch_splitting.linear import _solve
+from torch_splitting.linear._solver import solve as _solve
 
 
 @pytest.fixture

@@ -228,8 +228,8 @@ def test_a_refused_fit_keeps_the_old_model():
 @pytest.mark.usefixtures("foreground")
 def test_ctrl_c_stops_the_passes_and_keeps_the_old_model(monkeypatch, passes):
     model = fit(max_iter=10**6)
-    monkeypatch.setattr("torch_splitting.linear._solve.FIRST_PASSES", 10**6)
-    monkeypatch.setattr("torch_splitting.linear._solve.MOST_PASSES", 10**6)
+    monkeypatch.setattr("torch_splitting.linear._solver.solve.FIRST_PASSES", 10**6)
+    monkeypatch.setattr("torch_splitting.linear._solver.solve.MOST_PASSES", 10**6)
     timer = threading.Timer(0.05, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):

@@ -12,7 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from tests.linear.reference import labels_for, objective, optimum, problem
-from torch_splitting.linear import SparseLogisticRegression, _hessian
+from torch_splitting.linear import SparseLogisticRegression
+from torch_splitting.linear._solver import hessian as _hessian
 
 pytestmark = [
     pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning", "error::RuntimeWarning"),

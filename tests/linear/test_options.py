@@ -20,7 +20,8 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 
 from tests.linear.reference import general_optimum, labels_for
 from torch_splitting import _native
-from torch_splitting.linear import SparseLinearRegression, SparseLogisticRegression, _solve
+from torch_splitting.linear import SparseLinearRegression, SparseLogisticRegression
+from torch_splitting.linear._solver import solve as _solve
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sklearn.exceptions.ConvergenceWarning",

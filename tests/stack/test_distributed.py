@@ -1,13 +1,12 @@
 """Two gloo processes on loopback give the result of one."""
 
-import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 
+from tests.processes import LOOPBACK, ROOT, run_two
 from tests.stack import distributed_runs as runs
 from tests.test_monitor import scalars
 
@@ -16,8 +15,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:torch.distributed is"),
 ]
 
-ROOT = Path(__file__).parents[2]
-LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 every_run = pytest.mark.parametrize(
     ("wrapper", "name"), [(w, name) for w in runs.WRAPPERS for name in runs.RUNS]
 )
@@ -25,20 +22,12 @@ every_run = pytest.mark.parametrize(
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("distributed")
-    command = [sys.executable, "-m", runs.__name__]
-    ranks = [subprocess.Popen([*command, str(rank), folder], cwd=ROOT, env=LOOPBACK) for rank in range(2)]
-    try:
-        assert [rank.wait(timeout=300) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    return folder
+    return tmp_path_factory.mktemp("distributed")
 
 
 @pytest.fixture(scope="module")
 def results(folder):
-    return [torch.load(folder / f"results{rank}.pt") for rank in range(2)]
+    return run_two(runs, folder)
 
 
 def assert_same(actual, expected):

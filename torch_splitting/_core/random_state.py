@@ -18,7 +18,7 @@ def rewinder(params: Iterable[Tensor]) -> Callable[[], None]:
     ]
     if (numpy_random := sys.modules.get("numpy.random")) is not None:
         saved.append((numpy_random.set_state, numpy_random.get_state(legacy=False)))
-    for device in {param.device for param in params if not param.is_cpu}:
+    for device in {param.device for param in params if not (param.is_cpu or param.is_meta)}:
         module = torch.get_device_module(device)
         saved.append((functools.partial(module.set_rng_state, device=device), module.get_rng_state(device)))
 

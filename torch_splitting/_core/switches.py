@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from torch import overrides
 from torch.utils import _python_dispatch
 
 # Each of these may round the factors of a float32 product to TF32 or bfloat16.
-_PRECISIONS = (("cuda", "matmul"), ("cuda", "conv"), ("mkldnn", "matmul"), ("mkldnn", "conv"))
+_PRECISIONS = list(itertools.product(("cuda", "mkldnn"), ("matmul", "conv", "rnn")))
+_EXACT_FOR = {"high": "highest", "medium": "highest", True: False, "tf32": "ieee", "bf16": "ieee"}
 # Each of these is read by torch._C._get_… and written by torch._C._set_…
 _FLAGS = (
     "cudnn_enabled",
@@ -41,23 +43,52 @@ class Switches:
 
     def restore(self) -> None:
         """Turn each switch back."""
-        for switch, position in zip(self._switches, self._positions, strict=True):
-            if switch.read() != position:
-                switch.write(position)
+        _turn_back(self._switches, self._positions)
 
 
 @contextlib.contextmanager
 def exact_products() -> Iterator[None]:
     """Compute float32 products in full, and then put the caller's choice back."""
-    switches = [_precision(*which) for which in _PRECISIONS]
-    rounding = [(switch, switch.read()) for switch in switches if switch.read() in ("tf32", "bf16")]
+    switches = _precision_switches()
+    positions = [switch.read() for switch in switches]
     try:
-        for switch, _ in rounding:
-            switch.write("ieee")
+        for switch in switches:
+            position = switch.read()
+            if position in _EXACT_FOR:
+                switch.write(_EXACT_FOR[position])
         yield
     finally:
-        for switch, position in rounding:
+        _turn_back(switches, positions)
+
+
+def _turn_back(switches: list[_Switch], positions: list[Any]) -> None:
+    for switch, position in zip(switches, positions, strict=True):
+        if switch.read() != position:
             switch.write(position)
+
+
+@functools.cache
+def _precision_switches() -> list[_Switch]:
+    """Return the two older switches first, since they write to the newer ones. The kinds must agree."""
+    matmul = _older(torch.get_float32_matmul_precision, torch.set_float32_matmul_precision)
+    cudnn = _older(torch._C._get_cudnn_allow_tf32, torch._C._set_cudnn_allow_tf32)
+    return [matmul, cudnn, *(_precision(*which) for which in _PRECISIONS)]
+
+
+def _older(read: Callable[[], Any], write: Callable[[Any], Any]) -> _Switch:
+    """Return a switch whose position is None while the newer ones contradict it."""
+
+    def position() -> Any:
+        try:
+            return read()
+        except RuntimeError:
+            return None
+
+    def turn(position: Any) -> None:
+        if position is not None:
+            write(position)
+
+    return _Switch(position, turn)
 
 
 def _precision(backend: str, operation: str) -> _Switch:
@@ -78,8 +109,7 @@ def _all_switches(device_type: str) -> list[_Switch]:
         ),
         _Switch(overrides._get_current_function_mode_stack, _set_function_modes),
         _Switch(_python_dispatch._get_current_dispatch_mode_stack, _set_dispatch_modes),
-        _Switch(_legacy_precision, _set_legacy_precision),  # it writes to the next ones, so it comes first
-        *(_precision(*which) for which in _PRECISIONS),
+        *_precision_switches(),
     ]
     for flag in _FLAGS:
         switches.append(_Switch(getattr(torch._C, f"_get_{flag}"), getattr(torch._C, f"_set_{flag}")))
@@ -96,19 +126,6 @@ def _all_switches(device_type: str) -> list[_Switch]:
 
 def _determinism() -> tuple[bool, bool]:
     return torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
-
-
-def _legacy_precision() -> str | None:
-    """Return what `set_float32_matmul_precision` set, or None where torch's newer settings contradict it."""
-    try:
-        return torch.get_float32_matmul_precision()
-    except RuntimeError:
-        return None
-
-
-def _set_legacy_precision(precision: str | None) -> None:
-    if precision is not None:
-        torch.set_float32_matmul_precision(precision)
 
 
 def _set_function_modes(modes: list[Any]) -> None:

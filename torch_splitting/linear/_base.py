@@ -14,12 +14,12 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_splitting._core import checks, names
-from torch_splitting.linear._design import Design
 from torch_splitting.linear._inputs import as_matrix, as_sample_weights, from_torch, is_ready, naming_columns
-from torch_splitting.linear._losses import Loss
-from torch_splitting.linear._penalty import Penalty
-from torch_splitting.linear._problem import Data
-from torch_splitting.linear._solve import Solver
+from torch_splitting.linear._solver.design import Design
+from torch_splitting.linear._solver.losses import Loss
+from torch_splitting.linear._solver.penalty import Penalty
+from torch_splitting.linear._solver.problem import Data
+from torch_splitting.linear._solver.solve import Solver
 
 ACCEPTED: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}
 _ADVICE = {
@@ -34,6 +34,7 @@ class LinearModel(BaseEstimator):
 
     coef_: ndarray
     intercept_: Any
+    feature_names_in_: ndarray
     l2: float
     fit_intercept: bool
     tol: float
@@ -67,7 +68,9 @@ class LinearModel(BaseEstimator):
     @property
     def penalty(self) -> str | None:
         """The kind of penalty, as scikit-learn names it. `SelectFromModel` keeps the nonzeros of "l1"."""
-        return "l1" if getattr(self, "l1", True) else "l2" if self.l2 else None
+        if getattr(self, "l1", True):  # one that searches for its l1 has none
+            return "l1"
+        return "l2" if self.l2 else None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -77,7 +80,8 @@ class LinearModel(BaseEstimator):
     def _checked(self, X: Any) -> Any:
         """Return the input of a prediction as an array."""
         check_is_fitted(self)
-        with naming_columns(X := as_matrix(X)):
+        X = as_matrix(X)
+        with naming_columns(X):
             return validate_data(self, X, reset=False, **ACCEPTED)
 
     def _margins(self, X: Any) -> ndarray:
@@ -88,13 +92,15 @@ class LinearModel(BaseEstimator):
             checks.nonnegative(name, getattr(self, name))
         checks.integer("max_iter", self.max_iter, minimum=1)
         for name in "fit_intercept", "warm_start", "standardize", "positive":
-            if not isinstance(value := getattr(self, name, False), bool | np.bool_):
+            value = getattr(self, name, False)
+            if not isinstance(value, bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {value!r}")
 
     def _samples(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ndarray, ndarray]:
         """Check the parameters and the input, note its features, and return it as arrays."""
         self._check_parameters()
-        with naming_columns(X := as_matrix(X)):
+        X = as_matrix(X)
+        with naming_columns(X):
             if is_ready(X, y):  # scikit-learn's checks take as long as a small fit
                 self.__dict__.pop("feature_names_in_", None)
                 self.n_features_in_ = X.shape[1]
@@ -135,11 +141,7 @@ class SingleFit(LinearModel):
         fitted = copy.copy(self)
         solver = fitted._solver(*fitted._samples(X, y, sample_weight), X)
         design, loss = solver.data.design, solver.data.loss
-        if (
-            self.warm_start
-            and np.atleast_2d(getattr(self, "coef_", [])).shape == (loss.outputs, design.features)
-            and np.array_equal(getattr(self, "classes_", []), getattr(fitted, "classes_", []))
-        ):
+        if self.warm_start and self._can_start(fitted, (loss.outputs, design.features)):
             start = design.to_weights(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_) - loss.offset)
             solver.offer(start, float(self.l1), float(self.l2))
         fitted._solve(solver)
@@ -174,6 +176,11 @@ class SingleFit(LinearModel):
         solver = template._solver(*template._samples(X, y, sample_weight), X)
         return list(template._along(solver, strengths(solver, l1s, span)))
 
+    def _can_start(self, other: Self, shape: tuple[int, int]) -> bool:
+        """Whether the last fit has weights of this shape, and the classes of another."""
+        has_shape = np.atleast_2d(getattr(self, "coef_", [])).shape == shape
+        return has_shape and np.array_equal(getattr(self, "classes_", []), getattr(other, "classes_", []))
+
     def _along(self, solver: Solver, l1s: Iterable[float]) -> Iterator[Self]:
         for l1 in l1s:
             model = object.__new__(type(self))
@@ -183,9 +190,12 @@ class SingleFit(LinearModel):
 
     def _solver(self, X: Any, y: ndarray, weights: ndarray, given: Any) -> Solver:
         """Return a solver for checked arrays. `given` is X as the user has it, for messages."""
-        if not (weights := self._weighted(y, weights)).all():
-            X, y, weights = X[rows := np.flatnonzero(weights)], y[rows], weights[rows]
-        loss = self._loss(y, weights := weights / weights.sum())
+        weights = self._weighted(y, weights)
+        if not weights.all():
+            rows = np.flatnonzero(weights)
+            X, y, weights = X[rows], y[rows], weights[rows]
+        weights = weights / weights.sum()
+        loss = self._loss(y, weights)
         seed = getattr(self, "random_state", 0)
         if seed is not None and not (isinstance(seed, int) and seed >= 0):
             seed = check_random_state(seed).randint(2**31 - 1)
@@ -195,21 +205,14 @@ class SingleFit(LinearModel):
             return Solver(Data(design, loss, penalty), float(self.tol), int(self.max_iter), seed)
 
     def _solve(self, solver: Solver) -> None:
-        status, data = solver.run(float(self.l1), float(self.l2)), solver.data
-        self._store(*data.design.from_weights(solver.weights), data.loss)
+        status = solver.run(float(self.l1), float(self.l2))
+        coef, intercept = solver.data.design.from_weights(solver.weights)
+        self._store(coef, intercept, solver.data.loss)
         self.objective_, self.gap_ = solver.objective, solver.gap
-        self.n_iter_, self.n_passes_ = solver.passes + solver.newton_steps, solver.passes
+        self.n_iter_ = solver.passes + solver.newton_steps
+        self.n_passes_ = solver.passes
         if solver.runaway is not None:
-            moves = (np.abs(solver.runaway).max(axis=1) * np.sqrt(data.mean_squares))[data.design.penalised]
-            blamed = np.arange(data.design.features)[data.design.kept][moves >= moves.max() / 10]
-            known = getattr(self, "feature_names_in_", range(data.design.features))
-            advice = "Give them a penalty_factor above 0" if self.l1 or self.l2 else "Set l1 or l2 above 0"
-            message = (
-                "some samples are separable from the other classes by column "
-                f"{names.listed([repr(known[j]) for j in blamed])}, "
-                f"so without a penalty those weights have no finite estimate (quasi-separation). {advice}."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(self._separation(solver.data, solver.runaway), ConvergenceWarning, stacklevel=3)
         elif status != "converged":
             warnings.warn(
                 f"{type(self).__name__}(l1={self.l1:g}, l2={self.l2:g}) stopped after {self.n_iter_} "
@@ -219,10 +222,24 @@ class SingleFit(LinearModel):
                 stacklevel=3,
             )
 
+    def _separation(self, data: Data, runaway: ndarray) -> str:
+        """Return a warning that names the columns with a tenth or more of the largest part in a runaway."""
+        design = data.design
+        parts = (np.abs(runaway).max(axis=1) * np.sqrt(data.mean_squares))[design.penalised]
+        blamed = np.arange(design.features)[design.kept][parts >= parts.max() / 10]
+        known = getattr(self, "feature_names_in_", range(design.features))
+        advice = "Give them a penalty_factor above 0" if self.l1 or self.l2 else "Set l1 or l2 above 0"
+        return (
+            "some samples are separable from the other classes by column "
+            f"{names.listed([repr(known[j]) for j in blamed])}, "
+            f"so without a penalty those weights have no finite estimate (quasi-separation). {advice}."
+        )
+
 
 def strengths(solver: Solver, l1s: int | Iterable[float], span: float) -> list[float]:
     """Return the values of l1 that an `l1s` argument stands for."""
     if isinstance(l1s, Iterable):
         return [checks.nonnegative("l1s", value) for value in l1s]
     span = checks.fraction("span", checks.positive("span", span), closed=True)
-    return (np.geomspace(1, span, checks.integer("l1s", l1s, minimum=1)) * solver.largest_l1()).tolist()
+    count = checks.integer("l1s", l1s, minimum=1)
+    return (np.geomspace(1, span, count) * solver.largest_l1()).tolist()

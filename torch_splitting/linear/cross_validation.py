@@ -3,8 +3,8 @@
 import contextlib
 import copy
 import threading
-from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy import ndarray
@@ -18,8 +18,16 @@ from torch_splitting._core import checks
 from torch_splitting._core import progress as bars
 from torch_splitting.linear._base import LinearModel, SingleFit, strengths
 from torch_splitting.linear._inputs import from_torch
+from torch_splitting.linear._solver.solve import Solver
 from torch_splitting.linear.logistic import Classifier, SparseLogisticRegression
 from torch_splitting.linear.regression import Regressor, SparseLinearRegression
+
+
+class _Samples(NamedTuple):
+    X: Any
+    y: ndarray
+    weights: ndarray
+    is_weighted: bool  # whether the user gave the weights
 
 
 class CrossValidated(LinearModel):
@@ -33,6 +41,8 @@ class CrossValidated(LinearModel):
     rule: str
     n_jobs: int | None
     progress: bool
+    l1s_: ndarray
+    scores_: ndarray
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Choose l1 and fit the model. After an error or Ctrl-C, it is as it was before.
@@ -44,61 +54,92 @@ class CrossValidated(LinearModel):
             groups: A label for each sample, for a splitter such as `GroupKFold`. These are not the groups of
                 columns that the constructor takes.
         """
-        fitted, given = copy.copy(self), X
-        X, y, weights = fitted._samples(X, y, sample_weight)
+        fitted = copy.copy(self)
+        samples = _Samples(*fitted._samples(X, y, sample_weight), is_weighted=sample_weight is not None)
         checks.choice("rule", self.rule, ("best", "1se"))
-        template = self._single()
-        template.set_params(
-            **{key: getattr(self, key) for key in template.get_params().keys() & self.get_params()}
-        )
-        scorer = None if self.scoring is None else check_scoring(template, self.scoring)
-        whole = clone(template)
-        solver = whole._solver(X, y, weights, given)
-        if not (l1s := sorted(strengths(solver, self.l1s, self.span), reverse=True)):
+        scorer = None if self.scoring is None else check_scoring(self._single_model(), self.scoring)
+        whole = self._single_model()
+        solver = whole._solver(samples.X, samples.y, samples.weights, X)
+        l1s = sorted(strengths(solver, self.l1s, self.span), reverse=True)
+        if not l1s:
             raise ValueError("l1s must hold at least one value")
-        splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, from_torch(groups)))
+        splitter = check_cv(self.cv, samples.y, classifier=is_classifier(self))
+        splits = list(splitter.split(samples.X, samples.y, from_torch(groups)))
         if not splits:
             raise ValueError(f"cv must give at least one split, got {self.cv!r}")
-        importance, stop = fitted._weighted(y, weights), threading.Event()
-        counted = (
-            bars.bar("cross-validation", len(l1s) * (len(splits) + 1), unit="fit") if self.progress else None
-        )
 
-        def scores_of(train: ndarray, test: ndarray) -> list[float]:
-            fold, held_out, scores = clone(template), X[test], []
-            fold.n_features_in_ = X.shape[1]
-            for model in fold._along(fold._solver(X[train], y[train], weights[train], None), l1s):
-                if stop.is_set():
-                    break
-                if scorer is None:
-                    scores.append(-np.average(model._losses(held_out, y[test]), weights=importance[test]))
-                else:
-                    extra = {} if sample_weight is None else {"sample_weight": weights[test]}
-                    scores.append(scorer(model, held_out, y[test], **extra))
-                if counted is not None:
-                    counted.update()
-            return scores
-
-        with contextlib.ExitStack() as stack:
-            stack.callback(stop.set)  # Ctrl-C reaches only this thread
-            stack.enter_context(contextlib.nullcontext() if counted is None else counted)
-            tasks = (delayed(scores_of)(*split) for split in splits)
-            fitted.scores_ = np.array(Parallel(self.n_jobs, require="sharedmem")(tasks), dtype=float)
-            fitted.l1s_, chosen, rows = np.array(l1s), fitted._chosen(), []
-            whole.__dict__.update(
-                {key: value for key, value in vars(fitted).items() if key == "feature_names_in_"}
-            )
-            for place, model in enumerate(whole._along(solver, l1s)):
-                rows.append(sparse.csr_array(model.coef_.reshape(1, -1)))
-                if place == chosen:
-                    fitted.__dict__.update(
-                        {key: value for key, value in vars(model).items() if key.endswith("_")}
-                    )
-                if counted is not None:
-                    counted.update()
-        fitted.l1_, fitted.coef_path_ = l1s[chosen], sparse.vstack(rows, format="csr")
+        with self._counting(len(l1s) * (len(splits) + 1)) as count_a_fit:
+            fitted.l1s_ = np.array(l1s)
+            fitted.scores_ = fitted._scores(samples, splits, scorer, count_a_fit)
+            fitted._take_from_path(whole, solver, fitted._chosen(), count_a_fit)
         self.__dict__ = fitted.__dict__
         return self
+
+    def _single_model(self) -> SingleFit:
+        """Return an estimator for one l1, with all the parameters that it shares with this one."""
+        model = self._single()
+        shared = model.get_params().keys() & self.get_params().keys()
+        return clone(model.set_params(**{key: getattr(self, key) for key in shared}))
+
+    @contextlib.contextmanager
+    def _counting(self, fits: int) -> Iterator[Callable[[], object]]:
+        if not self.progress:
+            yield lambda: None
+            return
+        with bars.bar("cross-validation", fits, unit="fit") as bar:
+            yield bar.update
+
+    def _scores(
+        self,
+        samples: _Samples,
+        splits: list[tuple[ndarray, ndarray]],
+        scorer: Callable[..., float] | None,
+        count_a_fit: Callable[[], object],
+    ) -> ndarray:
+        """Return the held-out score of each fold at each l1."""
+        X, y, weights, is_weighted = samples
+        importance = self._weighted(y, weights)
+        stop = threading.Event()
+
+        def score(model: SingleFit, held_out: Any, test: ndarray) -> float:
+            if scorer is None:
+                return -np.average(model._losses(held_out, y[test]), weights=importance[test])
+            if is_weighted:
+                return scorer(model, held_out, y[test], sample_weight=weights[test])
+            return scorer(model, held_out, y[test])
+
+        def scores_of(train: ndarray, test: ndarray) -> list[float]:
+            fold = self._single_model()
+            fold.n_features_in_ = X.shape[1]
+            solver = fold._solver(X[train], y[train], weights[train], None)
+            held_out, scores = X[test], []
+            for model in fold._along(solver, self.l1s_.tolist()):
+                if stop.is_set():
+                    break
+                scores.append(score(model, held_out, test))
+                count_a_fit()
+            return scores
+
+        try:
+            tasks = (delayed(scores_of)(train, test) for train, test in splits)
+            return np.array(Parallel(self.n_jobs, require="sharedmem")(tasks), dtype=float)
+        finally:
+            stop.set()  # Ctrl-C reaches only this thread
+
+    def _take_from_path(
+        self, whole: SingleFit, solver: Solver, chosen: int, count_a_fit: Callable[[], object]
+    ) -> None:
+        """Fit the path on all the data, and take over the attributes of the chosen model."""
+        if hasattr(self, "feature_names_in_"):  # for its warnings
+            whole.feature_names_in_ = self.feature_names_in_
+        rows = []
+        for place, model in enumerate(whole._along(solver, self.l1s_.tolist())):
+            rows.append(sparse.csr_array(model.coef_.reshape(1, -1)))
+            if place == chosen:
+                vars(self).update({key: value for key, value in vars(model).items() if key.endswith("_")})
+                self.l1_ = model.l1
+            count_a_fit()
+        self.coef_path_ = sparse.vstack(rows, format="csr")
 
     def _chosen(self) -> int:
         """Note the mean scores and their standard errors, and return the place that the rule picks."""
@@ -111,7 +152,8 @@ class CrossValidated(LinearModel):
             )
         best = int(np.nanargmax(self.mean_scores_))
         slack = self.standard_errors_[best] if self.rule == "1se" else 0
-        return int((self.mean_scores_ >= self.mean_scores_[best] - slack).argmax())
+        is_good_enough = self.mean_scores_ >= self.mean_scores_[best] - slack
+        return int(is_good_enough.argmax())  # the first has the largest l1
 
 
 class SparseLogisticRegressionCV(Classifier, CrossValidated):

@@ -13,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from torch_splitting._core import checks
 from torch_splitting.linear._base import LinearModel, SingleFit
 from torch_splitting.linear._inputs import from_torch
-from torch_splitting.linear._losses import Binary, Loss, Multinomial
+from torch_splitting.linear._solver.losses import Binary, Loss, Multinomial
 
 _SUREST = np.log(
     np.finfo(float).eps
@@ -77,7 +77,8 @@ class Classifier(ClassifierMixin, LinearModel):
         return np.divide(weights, np.bincount(labels, weights)[labels], out=weights, where=weights > 0)
 
     def _loss(self, y: ndarray, weights: ndarray) -> Loss:
-        if len(classes := np.unique(y)) < 2:
+        classes = np.unique(y)
+        if len(classes) < 2:
             found = f"only one class, {classes.tolist()[0]!r}," if len(classes) else "no class"
             raise ValueError(f"y has {found} with any weight; at least two classes are needed")
         self.classes_ = classes

@@ -26,43 +26,32 @@ def plot_path(
             comparable.
         ax: The axes to draw on, by default new ones.
     """
-    if isinstance(models, CrossValidated):
-        check_is_fitted(last := models)
-        l1s, path = models.l1s_, models.coef_path_
-    elif isinstance(models, Sequence) and models:
-        last, ordered = models[-1], sorted(models, key=lambda model: -model.l1)
-        l1s = np.array([model.l1 for model in ordered])
-        path = sparse.vstack(
-            [sparse.csr_array(model.coef_.reshape(1, -1)) for model in ordered], format="csr"
-        )
-    else:
-        raise TypeError(f"models must be the result of path, or a cross-validating estimator, got {models!r}")
-    features = last.n_features_in_
-    known = list(
-        getattr(last, "feature_names_in_", map("x{}".format, range(features))) if names is None else names
-    )
+    model, l1s, path = _path_of(models)
+    features = model.n_features_in_
+    if names is None:
+        names = getattr(model, "feature_names_in_", [f"x{column}" for column in range(features)])
+    known = list(names)
     factors = np.ones(features) if scales is None else np.asarray(scales, dtype=float)
-    if (len(known), factors.shape) != (features, (features,)):
+    if len(known) != features or factors.shape != (features,):
         raise ValueError(f"names and scales must have one entry for each of the {features} columns")
     used = np.unique(path.indices)
     curves = path[:, used].toarray() * factors[used % features]
-    order = np.lexsort((-np.abs(curves[-1]), (curves != 0).argmax(axis=0)))
+    entries = (curves != 0).argmax(axis=0)
+    order = np.lexsort((-np.abs(curves[-1]), entries))  # of those that enter together, the largest first
     first, rest = np.split(order, [checks.integer("labelled", labelled, minimum=0)])
 
     ax = _axes(ax, l1s, "weight" if scales is None else "scaled weight")
     ax.plot(l1s, curves[:, rest], color="0.8", linewidth=0.8)
     for place in first:
         output, column = divmod(used[place], features)
-        of_class = f" (class {last.classes_[output]})" if path.shape[1] > features else ""
-        ax.plot(
-            l1s,
-            curves[:, place],
-            label=f"{known[column]}{of_class}".replace("_", " ", str(known[column]).startswith("_")),
-        )
+        label = str(known[column])
+        if label.startswith("_"):  # matplotlib would leave it out of the legend
+            label = " " + label[1:]
+        if path.shape[1] > features:
+            label += f" (class {model.classes_[output]})"
+        ax.plot(l1s, curves[:, place], label=label)
     if isinstance(models, CrossValidated):
-        ax.axvline(
-            models.l1_, color="black", linestyle="--", linewidth=1, label=f"chosen l1 = {models.l1_:.2g}"
-        )
+        _mark(ax, models.l1_, "chosen", "--")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     _count_weights(ax, l1s, path)
@@ -82,20 +71,35 @@ def plot_validation_curve(model: CrossValidated, *, ax: Any = None) -> Any:
     name = model.scoring if isinstance(model.scoring, str) else "score"
     if model.scoring is None:
         name = "neg_log_loss" if is_classifier(model) else "neg_mean_squared_error"
-    l1s, errors, means = (
-        model.l1s_,
-        model.standard_errors_,
-        model.mean_scores_ * (-1 if name.startswith("neg_") else 1),
-    )
+    l1s, means, errors = model.l1s_, model.mean_scores_, model.standard_errors_
+    if name.startswith("neg_"):
+        means = -means
     ax = _axes(ax, l1s, f"held-out {name.removeprefix('neg_').replace('_', ' ')}")
     ax.plot(l1s, means, label="mean over the folds")
     ax.fill_between(l1s, means - errors, means + errors, alpha=0.25, label="± one standard error")
-    if (best := l1s[np.nanargmax(model.mean_scores_)]) != model.l1_:
-        ax.axvline(best, color="black", linestyle=":", linewidth=1, label=f"best l1 = {best:.2g}")
-    ax.axvline(model.l1_, color="black", linestyle="--", linewidth=1, label=f"chosen l1 = {model.l1_:.2g}")
+    best = l1s[np.nanargmax(model.mean_scores_)]
+    if best != model.l1_:
+        _mark(ax, best, "best", ":")
+    _mark(ax, model.l1_, "chosen", "--")
     ax.legend(framealpha=1)
     _count_weights(ax, l1s, model.coef_path_)
     return ax
+
+
+def _path_of(models: Any) -> tuple[Any, ndarray, sparse.csr_array]:
+    """Return one of the models, the values of l1 in descending order, and a row of weights for each."""
+    if isinstance(models, CrossValidated):
+        check_is_fitted(models)
+        return models, models.l1s_, models.coef_path_
+    if not (isinstance(models, Sequence) and models):
+        raise TypeError(f"models must be the result of path, or a cross-validating estimator, got {models!r}")
+    ordered = sorted(models, key=lambda model: -model.l1)
+    rows = [sparse.csr_array(model.coef_.reshape(1, -1)) for model in ordered]
+    return models[-1], np.array([model.l1 for model in ordered]), sparse.vstack(rows, format="csr")
+
+
+def _mark(ax: Any, l1: float, name: str, linestyle: str) -> None:
+    ax.axvline(l1, color="black", linestyle=linestyle, linewidth=1, label=f"{name} l1 = {l1:.2g}")
 
 
 def _axes(ax: Any, l1s: ndarray, label: str) -> Any:

@@ -9,7 +9,7 @@ from sklearn.utils import check_array
 
 from torch_splitting.linear._base import LinearModel, SingleFit
 from torch_splitting.linear._inputs import from_torch
-from torch_splitting.linear._losses import Loss, Squared
+from torch_splitting.linear._solver.losses import Loss, Squared
 
 
 class Regressor(RegressorMixin, LinearModel):

@@ -94,9 +94,10 @@ def lasso(
 
     with without_autograd(isinstance(A, Tensor) and callback is None):
         outcome = driver.outcome(driver.run(steps(), max_iter))
-    finisher = problem or working_set
-    assert finisher is not None
-    return Result(finisher.solution().clone(), *outcome)
+    if problem is not None:
+        return Result(problem.solution().clone(), *outcome)
+    assert working_set is not None
+    return Result(working_set.solution(), *outcome)
 
 
 def _certified(
@@ -108,10 +109,12 @@ def _certified(
                 break
             if polisher is not None:
                 polisher.improve()
-        state = f"the relative duality gap is {(gap := problem.gap):.1e}, and tol is {tol:g}"
+        gap = problem.gap
+        state = f"the relative duality gap is {gap:.1e}, and tol is {tol:g}"
         steps = "" if polisher is None else f" and {polisher.newton.steps} Newton steps"
         verdict = Verdict("converged", f"Converged in {before_it + k} iterations{steps}: {state}.")
-        state += f", but {ADVICE}" * (gap <= tol)
+        if gap <= tol:
+            state += f", but {ADVICE}"
         yield Step(
             problem.solution(),
             {"objective": problem.best.objective, "gap": gap},

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_splitting import _native
-from torch_splitting._core import checks
+from torch_splitting._core import checks, sparse_indices
 from torch_splitting._core.frames import as_array, refused_column
 from torch_splitting._core.numerics import norm, precise, widen
 
@@ -192,12 +192,8 @@ class Scaling(LinearMap):
 def as_tensor(name: str, value: Any) -> Tensor:
     """Return finite data as a float32 or float64 tensor, dense or sparse, sharing memory where it can."""
     given = value
-    if getattr(value, "format", None) == "csc" and _is_sound(value):  # as the lasso's kernel takes it
-        starts, rows, values = map(
-            _from_array, (value.indptr.astype(value.indices.dtype), value.indices, value.data)
-        )
-        with warnings.catch_warnings(action="ignore"):  # torch calls its compressed tensors a beta
-            value = torch.sparse_csc_tensor(starts, rows, values, value.shape, check_invariants=False)
+    if getattr(value, "format", None) == "csc":  # as the lasso's kernel takes it
+        value = _from_csc(name, value)
     elif hasattr(value, "tocoo"):
         value = value.tocoo()
         indices = torch.stack([torch.tensor(index, dtype=torch.int64) for index in (value.row, value.col)])
@@ -263,13 +259,13 @@ def shaped_like(name: str, value: Tensor, other_name: str, other: Tensor) -> Ten
     return value.to(other)
 
 
-def _is_sound(matrix: Any) -> bool:
-    """Whether a compressed SciPy matrix has its indices in range, in order and only once."""
-    try:
-        (fresh := type(matrix)((matrix.data, matrix.indices, matrix.indptr), matrix.shape)).check_format()
-    except ValueError:
-        return False
-    return fresh.has_canonical_format and fresh.nnz == len(matrix.data)
+def _from_csc(name: str, matrix: Any) -> Tensor:
+    sparse_indices.check(name, matrix)
+    matrix = sparse_indices.canonical(matrix, type(matrix))
+    starts = _from_array(matrix.indptr.astype(matrix.indices.dtype))
+    rows, values = _from_array(matrix.indices), _from_array(matrix.data)
+    with warnings.catch_warnings(action="ignore"):  # torch calls its compressed tensors a beta
+        return torch.sparse_csc_tensor(starts, rows, values, matrix.shape, check_invariants=False)
 
 
 def _from_array(value: Any) -> Tensor:

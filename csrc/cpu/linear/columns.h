@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <limits>
 #include <vector>
 
 #include "cpu/vectorize.h"
@@ -9,6 +10,13 @@
 namespace splitting::linear {
 
 using Vector = std::vector<double>;
+using Indices = std::vector<int64_t>;
+
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+constexpr double kTiny = 1e-300;  // keeps a divisor from 0
+// A difference that is a smaller share of its terms is rounding error. It is a floor for a Hessian's diagonal.
+constexpr double kCancellation = 1e-13;
+constexpr double kLeastCurvature = 1e-30;  // for a column of norm 1, all of whose samples are certain
 
 template <class T>
 struct ColumnOf {
@@ -26,6 +34,17 @@ struct ColumnOf {
     }
   }
 
+  // Calls f(row) once, where row(e) is the row of the e-th value. A loop in f is then compiled for each layout.
+  template <class F>
+  void with_rows(const F& f) const {
+    if (rows) {
+      f([&](int64_t e) { return rows[e]; });
+    } else {
+      f([](int64_t e) { return e; });
+    }
+  }
+
+  // Several sums side by side hide the latency of an addition, and their order is the same on every processor.
   double dot(const double* x) const {
     if (!rows) {
       double sums[16] = {};
@@ -42,7 +61,8 @@ struct ColumnOf {
       for (; e < size; ++e) total += values[e] * x[e];
       return total;
     }
-    double even = 0, odd = 0;
+    double even = 0;
+    double odd = 0;
     int64_t e = 0;
     for (; e + 4 <= size; e += 4) {
       even += values[e] * x[rows[e]] + values[e + 1] * x[rows[e + 1]];
@@ -66,7 +86,8 @@ inline void add_scaled(double* x, const double* step, double factor, int64_t siz
 
 // The column after the last is the intercept's, of ones.
 struct Matrix {
-  int64_t height, width;
+  int64_t height;
+  int64_t width;
   const double* values;
   const int32_t* rows;    // null if it is dense
   const int64_t* starts;  // of each column, if it is sparse

@@ -6,163 +6,210 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstring>
 
 #include "cpu/linear/columns.h"
+#include "cpu/linear/series.h"
 
 namespace splitting::linear {
 
-// libm's functions do not vectorise. These are accurate to a few units in the last place.
-namespace series {
-
-template <class To, class From>
-To bits(From from) {
-  To to;
-  std::memcpy(&to, &from, sizeof to);
-  return to;
-}
-
-constexpr double kLn2 = 0.6931471805599453, kLn2High = 0.6931471803691238, kLn2Low = 1.9082149292705877e-10;
-
-// For x ≤ 0. It stops at about 1e-150, whose square is still a normal number.
-inline double exp(double x) {
-  x = x > -345 ? x : -345;
-  const double rounded = x * (1 / kLn2) + 0x1.8p52, k = rounded - 0x1.8p52, r = (x - k * kLn2High) - k * kLn2Low;
-  double even = 1, odd = 1;
-  UNROLLED for (int n = 12; n > 0; n -= 2) {
-    even = 1 + even * (r * r * (1.0 / (n * (n - 1))));
-    odd = 1 + odd * (r * r * (1.0 / (n * (n + 1))));
-  }
-  return (even + r * odd) * bits<double>((bits<uint64_t>(rounded) + 1023) << 52);
-}
-
-// For x in [-1/2, 1].
-inline double log1p(double x) {
-  const double s = x / (2 + x), t = s * s;
-  double even = 0, odd = 0;
-  UNROLLED for (int n = 29; n > 0; n -= 4) even = even * (t * t) + 1.0 / n, odd = odd * (t * t) + 1.0 / (n + 2);
-  return 2 * s * (even + t * odd);
-}
-
-// For x ≥ 0. It is finite at 0.
-inline double log(double x) {
-  const uint64_t word = bits<uint64_t>(x);
-  const double exponent = bits<double>(word >> 52 | 0x4330000000000000) - (0x1p52 + 1023);
-  return exponent * kLn2 + log1p(bits<double>((word & 0xfffffffffffff) | 0x3ff0000000000000) - 1);
-}
-
-}  // namespace series
-
 // A loss at some margins.
 struct Point {
-  Vector margins, residuals;
-  Vector bends;  // each sample's weighted second derivative, or its probabilities if there are several outputs
+  Vector margins;
+  Vector residuals;
+  Vector curvatures;  // each sample's weighted second derivative, or its probabilities if there are several outputs
   double loss = 0;
 };
 
 struct Loss {
   bool squared;
-  int64_t samples, outputs;
-  const double *targets, *weights;  // a label is a number from 0
+  int64_t samples;
+  int64_t outputs;
+  const double* targets;  // a label is a number from 0
+  const double* weights;
 
+  // Fills in a point, given its margins.
   void evaluate(Point& point) const {
-    point.residuals.resize(point.margins.size()), point.bends.resize(point.margins.size());
-    if (outputs > 1) return evaluate_classes(point);
-    const double* __restrict m = point.margins.data(), * __restrict y = targets, * __restrict w = weights;
-    double* __restrict r = point.residuals.data(), * __restrict h = point.bends.data(), total = 0;
-    if (squared) {
-#pragma omp simd reduction(+ : total)
-      for (int64_t i = 0; i < samples; ++i) r[i] = w[i] * (m[i] - y[i]), h[i] = w[i], total += r[i] * (m[i] - y[i]) / 2;
+    point.residuals.resize(point.margins.size());
+    point.curvatures.resize(point.margins.size());
+    if (outputs > 1) {
+      evaluate_multinomial(point);
+    } else if (squared) {
+      evaluate_squared(point);
     } else {
+      evaluate_logistic(point);
+    }
+  }
+
+  // Adds to `residuals` how they change, to first order, if the margins move by `shift`.
+  void add_response(const Point& point, const Vector& shift, Vector& residuals) const {
+    if (outputs == 1) {
+      for (int64_t i = 0; i < samples; ++i) residuals[i] += point.curvatures[i] * shift[i];
+      return;
+    }
+    const Vector& p = point.curvatures;  // a sample's Hessian is its weight times diag(p) − p·pᵀ
+    for (int64_t i = 0; i < samples; ++i) {
+      double mean = 0;
+      for (int64_t k = i; k < samples * outputs; k += samples) mean += p[k] * shift[k];
+      for (int64_t k = i; k < samples * outputs; k += samples) residuals[k] += weights[i] * p[k] * (shift[k] - mean);
+    }
+  }
+
+  // Moves residuals into the domain of the dual function: those that some margins could give. Returns whether any
+  // may have moved.
+  bool clamp_to_domain(Vector& residuals) const {
+    if (squared) return false;
+    if (outputs == 1) return clamp_logistic(residuals);
+    clamp_multinomial(residuals);
+    return true;
+  }
+
+  // The loss's share of the duality gap at the dual point u = factor·dual. It is loss(m) + loss*(u) − uᵀm, where loss*
+  // is the conjugate, and so is 0 if u is the point's own residual.
+  double gap(const Point& point, const Vector& dual, double factor) const {
+    if (squared) return squared_gap(point, dual, factor);
+    const double product = factor * dot(dual.data(), point.margins.data(), dual.size());
+    return std::max(point.loss + negative_entropy(dual, factor) - product, 0.0);
+  }
+
+ private:
+  void evaluate_squared(Point& point) const {
+    const double* __restrict margin = point.margins.data();
+    const double* __restrict target = targets;
+    const double* __restrict weight = weights;
+    double* __restrict residual = point.residuals.data();
+    double* __restrict curvature = point.curvatures.data();
+    double total = 0;
 #pragma omp simd reduction(+ : total)
-      for (int64_t i = 0; i < samples; ++i) {
-        const double sign = 1 - 2 * y[i], lag = sign * m[i], odds = series::exp(-std::fabs(lag)),
-                     share = 1 / (1 + odds);
-        r[i] = sign * w[i] * (lag > 0 ? share : odds * share);
-        h[i] = w[i] * odds * share * share;
-        total += w[i] * (series::log1p(odds) + (lag > 0 ? lag : 0));
-      }
+    for (int64_t i = 0; i < samples; ++i) {
+      const double error = margin[i] - target[i];
+      residual[i] = weight[i] * error;
+      curvature[i] = weight[i];
+      total += residual[i] * error / 2;
     }
     point.loss = total;
   }
 
-  // Adds to `residuals` how they change, to first order, if the margins move by `shift`.
-  void respond(const Point& point, const Vector& shift, Vector& residuals) const {
+  // A sample's loss is log(1 + exp(z)), where z is the log-odds of the wrong class.
+  void evaluate_logistic(Point& point) const {
+    const double* __restrict margin = point.margins.data();
+    const double* __restrict label = targets;
+    const double* __restrict weight = weights;
+    double* __restrict residual = point.residuals.data();
+    double* __restrict curvature = point.curvatures.data();
+    double total = 0;
+#pragma omp simd reduction(+ : total)
     for (int64_t i = 0; i < samples; ++i) {
-      double mean = 0;
-      for (int64_t k = i; outputs > 1 && k < samples * outputs; k += samples) mean += point.bends[k] * shift[k];
-      for (int64_t k = i; k < samples * outputs; k += samples) {
-        residuals[k] += (outputs > 1 ? weights[i] : 1) * point.bends[k] * (shift[k] - mean);
+      const double sign = 1 - 2 * label[i];
+      const double z = sign * margin[i];
+      const double odds = series::exp(-std::fabs(z));  // of the less likely class
+      const double likelier = 1 / (1 + odds);          // the probability of the other
+      residual[i] = sign * weight[i] * (z > 0 ? likelier : odds * likelier);
+      curvature[i] = weight[i] * odds * likelier * likelier;
+      total += weight[i] * (series::log1p(odds) + (z > 0 ? z : 0));
+    }
+    point.loss = total;
+  }
+
+  void evaluate_multinomial(Point& point) const {
+    const double* margin = point.margins.data();
+    double* p = point.curvatures.data();
+    double* residual = point.residuals.data();
+    Vector largest(margin, margin + samples);
+    for (int64_t k = 1; k < outputs; ++k) {
+      const double* own = margin + k * samples;
+      for (int64_t i = 0; i < samples; ++i) largest[i] = own[i] > largest[i] ? own[i] : largest[i];
+    }
+
+    // The odds of the wrong classes are summed apart, since 1 − p loses a confident sample's digits.
+    Vector wrong(samples, 0.0);
+    for (int64_t k = 0; k < outputs; ++k) {
+#pragma omp simd
+      for (int64_t i = 0; i < samples; ++i) {
+        const double odds = series::exp(margin[k * samples + i] - largest[i]);
+        p[k * samples + i] = odds;
+        wrong[i] += targets[i] == double(k) ? 0 : odds;
       }
+    }
+
+    point.loss = 0;
+    for (int64_t i = 0; i < samples; ++i) {
+      const int64_t right = int64_t(targets[i]) * samples + i;
+      const double normaliser = 1 / (p[right] + wrong[i]);
+      point.loss += weights[i] * (std::log1p(wrong[i] + (p[right] - 1)) + (largest[i] - margin[right]));
+      for (int64_t k = i; k < samples * outputs; k += samples) {
+        p[k] *= normaliser;
+        residual[k] = weights[i] * p[k];
+      }
+      residual[right] = -weights[i] * wrong[i] * normaliser;
     }
   }
 
-  // Moves residuals to the nearest that some margins could give, which the dual function needs. Returns whether any
-  // moved.
-  bool confine(Vector& residuals) const {
+  // A residual is ± the sample's weight times the probability of the wrong class.
+  bool clamp_logistic(Vector& residuals) const {
     int64_t moved = 0;
-    for (int64_t i = 0; !squared && outputs == 1 && i < samples; ++i) {
-      const double sign = 1 - 2 * targets[i], wrong = sign * residuals[i];
-      const double inside = wrong < 0 ? 0 : wrong > weights[i] ? weights[i] : wrong;
-      moved += inside != wrong, residuals[i] = sign * inside;
-    }
-    for (int64_t i = 0; outputs > 1 && i < samples; ++i) {
-      double &own = residuals[int64_t(targets[i]) * samples + i], others = own = 0;
-      for (int64_t k = i; k < samples * outputs; k += samples) others += residuals[k] = std::max(residuals[k], 0.0);
-      for (int64_t k = i; others > weights[i] && k < samples * outputs; k += samples)
-        residuals[k] *= weights[i] / others;
-      own = -std::min(others, weights[i]), moved = 1;
+    for (int64_t i = 0; i < samples; ++i) {
+      const double sign = 1 - 2 * targets[i];
+      const double wrong = sign * residuals[i];
+      const double inside = std::min(std::max(wrong, 0.0), weights[i]);
+      moved += inside != wrong;
+      residuals[i] = sign * inside;
     }
     return moved;
   }
 
-  // The loss's share of the duality gap, for the dual point factor·dual: 0 where that is the point's own residual.
-  double gap(const Point& point, const Vector& dual, double factor) const {
-    const double* __restrict d = dual.data(), * __restrict r = point.residuals.data(), * __restrict w = weights;
-    double total = 0;
-    if (squared) {
-#pragma omp simd reduction(+ : total)
-      for (int64_t i = 0; i < samples; ++i) total += (r[i] - factor * d[i]) * (r[i] - factor * d[i]) / (2 * w[i]);
-      return total;
-    }
-    const double* __restrict y = targets;
-    for (int64_t k = 0; k < outputs; ++k, d += samples) {
-      const double both = outputs == 1, label = double(k);
-#pragma omp simd reduction(+ : total)
-      for (int64_t i = 0; i < samples; ++i) {  // q·log(q) over the classes. The sample's own class has 1 − q.
-        const double q = factor * std::fabs(d[i]) / w[i], small = std::max(std::min(q, 1 - q), 0.0);
-        const double side = q < 0.5 ? 1 : -1, is_large = (y[i] == label ? side : -side) > 0 ? 1 : 0;
-        total += w[i] * (std::max(both, 1 - is_large) * small * series::log(small) +
-                         std::max(both, is_large) * (1 - small) * series::log1p(-small));
+  // The wrong classes have residuals of 0 or more, which sum to at most the weight. The right one has minus that sum.
+  void clamp_multinomial(Vector& residuals) const {
+    for (int64_t i = 0; i < samples; ++i) {
+      double& right = residuals[int64_t(targets[i]) * samples + i];
+      right = 0;
+      double wrong = 0;
+      for (int64_t k = i; k < samples * outputs; k += samples) {
+        residuals[k] = std::max(residuals[k], 0.0);
+        wrong += residuals[k];
       }
+      if (wrong > weights[i]) {
+        for (int64_t k = i; k < samples * outputs; k += samples) residuals[k] *= weights[i] / wrong;
+      }
+      right = -std::min(wrong, weights[i]);
     }
-    return std::max(point.loss + total - factor * dot(dual.data(), point.margins.data(), dual.size()), 0.0);
   }
 
- private:
-  void evaluate_classes(Point& point) const {
-    const double* m = point.margins.data();
-    double *p = point.bends.data(), *r = point.residuals.data();
-    Vector best(m, m + samples), others(samples, 0.0);
-    for (int64_t k = 1; k < outputs; ++k) {
-      for (int64_t i = 0; i < samples; ++i) best[i] = m[k * samples + i] > best[i] ? m[k * samples + i] : best[i];
+  // Σ (residual − u)²/(2·weight).
+  double squared_gap(const Point& point, const Vector& dual, double factor) const {
+    const double* __restrict u = dual.data();
+    const double* __restrict residual = point.residuals.data();
+    const double* __restrict weight = weights;
+    double total = 0;
+#pragma omp simd reduction(+ : total)
+    for (int64_t i = 0; i < samples; ++i) {
+      const double difference = residual[i] - factor * u[i];
+      total += difference * difference / (2 * weight[i]);
     }
+    return total;
+  }
+
+  // Σ weight·p·log(p) over the classes. With q = |u|/weight, a wrong class has p = q and the right one p = 1 − q. One
+  // output stands for both classes. Each term is computed from the smaller of p and 1 − p, which keeps its digits.
+  double negative_entropy(const Vector& dual, double factor) const {
+    const double* __restrict label = targets;
+    const double* __restrict weight = weights;
+    const double has_both = outputs == 1;
+    double total = 0;
     for (int64_t k = 0; k < outputs; ++k) {
-#pragma omp simd
-      for (int64_t i = 0; i < samples;
-           ++i) {  // the others are summed apart, since 1 − p loses a confident sample's digits
-        const double odds = p[k * samples + i] = series::exp(m[k * samples + i] - best[i]);
-        others[i] += targets[i] == double(k) ? 0 : odds;
+      const double* __restrict u = &dual[k * samples];
+      const double own_label = double(k);
+#pragma omp simd reduction(+ : total)
+      for (int64_t i = 0; i < samples; ++i) {
+        const double q = factor * std::fabs(u[i]) / weight[i];
+        const double small = std::max(std::min(q, 1 - q), 0.0);
+        const double side = q < 0.5 ? 1 : -1;  // numbers in place of flags let the loop vectorise
+        const double is_large = (label[i] == own_label ? side : -side) > 0 ? 1 : 0;
+        const double of_small = std::max(has_both, 1 - is_large) * small * series::log(small);
+        const double of_large = std::max(has_both, is_large) * (1 - small) * series::log1p(-small);
+        total += weight[i] * (of_small + of_large);
       }
     }
-    point.loss = 0;
-    for (int64_t i = 0; i < samples; ++i) {
-      const int64_t own = int64_t(targets[i]) * samples + i;
-      const double share = 1 / (p[own] + others[i]);
-      point.loss += weights[i] * (std::log1p(others[i] + (p[own] - 1)) + (best[i] - m[own]));
-      for (int64_t k = i; k < samples * outputs; k += samples) r[k] = weights[i] * (p[k] *= share);
-      r[own] = -weights[i] * others[i] * share;
-    }
+    return total;
   }
 };
 

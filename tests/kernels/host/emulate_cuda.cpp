@@ -25,8 +25,10 @@ struct Tensors {
   E* make(std::deque<std::vector<E>>& pool, int64_t size, int offset) {
     for (E& value : pool.emplace_back(size + offset)) {
       const float number = float(random() % 4096) / 1024 - (std::is_same_v<E, S> ? 2 : 0);
-      if constexpr (std::is_floating_point_v<E>) value = std::abs(number);
-      else value = narrow(number, E());
+      if constexpr (std::is_floating_point_v<E>)
+        value = std::abs(number);
+      else
+        value = narrow(number, E());
     }
     return pool.back().data() + offset;
   }
@@ -53,7 +55,9 @@ void emulate(const char* prox, bool affine) {
   sizes.insert(sizes.end(), {kChunk - 1, kChunk, kChunk + 1, 0, 1023, 1025, 2 * kChunk + 3, 1, 1, 1, kChunk + 2});
   Recipe<T> recipe{0, Proxes<T>::find(prox), {}, {}, affine, T(0.9), T(0.1), T(-0.2)};
   for (int i = 0; i < kMaxCoefficients; ++i) {
-    recipe.rule_coefficients[i] = T(0.3 + 0.05 * i), recipe.prox_coefficients[i] = T(i == 0 ? 0.8 : i == 6 ? 3 : 0.2 * i);
+    recipe.rule_coefficients[i] = T(0.3 + 0.05 * i), recipe.prox_coefficients[i] = T(i == 0   ? 0.8
+                                                                                     : i == 6 ? 3
+                                                                                              : 0.2 * i);
   }
   const bool weighted = std::string_view(prox).find("weighted_l1") != std::string_view::npos;
   Tensors<S> actual(sizes, Rule::kStates, weighted), expected(sizes, Rule::kStates, weighted);
@@ -70,7 +74,8 @@ void emulate(const char* prox, bool affine) {
       Metric<T> metric;
       T value = t.advance(i, Rule(recipe.rule_coefficients), &metric);
       if (affine) value = value * recipe.scale + recipe.offset;
-      Proxes<T>::visit(recipe.prox, recipe.prox_coefficients, [&](auto f) { value = call_prox(f, value, weighted ? t.weights[i] : 0, metric); });
+      Proxes<T>::visit(recipe.prox, recipe.prox_coefficients,
+                       [&](auto f) { value = call_prox(f, value, weighted ? t.weights[i] : 0, metric); });
       t.store(i, affine ? value + recipe.shift : value);
     }
   }
@@ -82,7 +87,8 @@ template <class S, class T = Compute<S>>
 void emulate_groups(int64_t outer, Groups groups) {
   const int64_t size = outer * groups.count * groups.inner, members = size / groups.count;
   Recipe<T> recipe{};
-  for (int i = 0; i < kMaxCoefficients; ++i) recipe.rule_coefficients[i] = recipe.prox_coefficients[i] = T(0.3 + 0.05 * i);
+  for (int i = 0; i < kMaxCoefficients; ++i)
+    recipe.rule_coefficients[i] = recipe.prox_coefficients[i] = T(0.3 + 0.05 * i);
   for (int64_t group = 0; group < groups.count; ++group) {
     double totals[3] = {};
     for (int known = 0; known < 3; ++known) {

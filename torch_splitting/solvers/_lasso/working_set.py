@@ -13,14 +13,17 @@ from torch_splitting.solvers._loop.driver import Step
 from torch_splitting.solvers._loop.stopping import converged
 from torch_splitting.solvers.linear_map import as_tensor, shaped_like
 
-STEPS_AN_ITERATION, MOST_ITERATIONS = 25, 8
+STEPS_AN_ITERATION = 25  # Newton steps between two reports; most solves end within the first
+MOST_ITERATIONS = 8  # a solve that takes more is better left to ADMM or FISTA
+LARGEST_NORM = 1e100  # of a column; sums of products then stay finite
 
 
 class WorkingSet:
     """A solve in progress, with its point `x` in float64."""
 
     def __init__(self, A: Tensor, b: Tensor, l1: float, x0: Any) -> None:
-        self._l1, self._dtype, columns = l1, torch.promote_types(A.dtype, b.dtype), A.shape[1]
+        columns = A.shape[1]
+        self._l1, self._dtype = l1, torch.promote_types(A.dtype, b.dtype)
         self.x = b.new_zeros(columns, dtype=torch.float64)
         if x0 is not None:
             self.x.copy_(shaped_like("x0", as_tensor("x0", x0), "x", self.x))
@@ -31,22 +34,31 @@ class WorkingSet:
                 A = A.to_sparse_csc()
             matrix = [A.values(), A.row_indices(), A.ccol_indices()]
         places, ones = torch.arange(columns + 1, device="cpu"), torch.ones_like(self.x)
-        flags = {"squared": True, "intercept": False, "positive": False}
-        blocks = places, places[:-1], ones, ones
-        self._solver = _native.LinearSolver(matrix, b, torch.ones_like(b), self.x[:, None], blocks, **flags)
+        blocks = places, places[:-1], ones, ones  # each weight is one
+        self._solver = _native.LinearSolver(
+            matrix,
+            b,
+            torch.ones_like(b),
+            self.x[:, None],
+            blocks,
+            squared=True,
+            intercept=False,
+            positive=False,
+        )
 
     @classmethod
     def of(cls, A: Any, b: Any, l1: float, x0: Any) -> Self | None:
         """Return a solve, or None if the problem is not one for this solver."""
         if not (type(A) is Tensor and A.is_cpu and l1 > 0 and _native.LinearSolver.takes(len(A))):
             return None
-        if (b := as_tensor("b", b).to_dense().cpu()).shape != A.shape[:1]:
+        b = as_tensor("b", b).to_dense().cpu()
+        if b.shape != A.shape[:1]:
             return None
         solve = cls(A, b, l1, x0)
-        return solve if solve._solver.norms.max() < 1e100 else None
+        return solve if solve._solver.norms.max() < LARGEST_NORM else None
 
     def solution(self) -> Tensor:
-        """Return the point in the dtype of the data."""
+        """Return a copy of the point, in the dtype of the data."""
         return self.x.to(self._dtype, copy=True)
 
     def steps(self, tol: float) -> Iterator[Step]:
@@ -56,7 +68,8 @@ class WorkingSet:
             if not math.isfinite(objective + gap):
                 self.x.zero_()
                 return
-            state = f"the relative duality gap is {(gap := gap / (objective or 1)):.1e}, and tol is {tol:g}"
+            gap /= objective or 1
+            state = f"the relative duality gap is {gap:.1e}, and tol is {tol:g}"
             verdict = converged(k, state) if gap <= tol else None
             yield Step(self.solution(), {"objective": objective, "gap": gap}, state, verdict)
             if steps < STEPS_AN_ITERATION:

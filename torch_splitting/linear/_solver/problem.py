@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from torch_splitting.linear._design import Design
-from torch_splitting.linear._losses import Loss
-from torch_splitting.linear._penalty import Penalty
+from torch_splitting.linear._solver.design import Design
+from torch_splitting.linear._solver.losses import Loss
+from torch_splitting.linear._solver.penalty import Penalty
 
 ROUNDING = 1e-12  # the error allowed for in an entry of the gradient, relative to its largest possible size
 
@@ -67,9 +67,8 @@ class Problem:
     def penalty_at(self, weights: ndarray) -> float:
         """Return the penalty, without the limit on the signs."""
         norms = self.penalty.norms(weights)
-        return float(
-            self.l1 * (self.penalty.l1_factors @ norms) + self.l2 / 2 * (self.penalty.l2_factors @ norms**2)
-        )
+        of_l1, of_l2 = self.penalty.l1_factors @ norms, self.penalty.l2_factors @ norms**2
+        return float(self.l1 * of_l1 + self.l2 / 2 * of_l2)
 
     def at(self, weights: ndarray) -> Fit:
         """Evaluate the objective."""
@@ -81,27 +80,32 @@ class Problem:
         """Return the dual objective at a feasible point made from the residual. The optimum is no lower.
 
         The dual of a residual r, whose gradient is g, is entropy(r) − Σ max(‖g‖ − l1, 0)²/(2·l2) over the
-        blocks, subject to Σr = 0 if there is an intercept. Where l2 is 0 or nearly so, r is shrunk until ‖g‖
-        ≤ l1 instead.
+        blocks, subject to Σr = 0 if there is an intercept. Where l2 is 0 or nearly so, r is shrunk instead,
+        until ‖g‖ ≤ l1.
         """
         residual, penalty = point.residual, self.penalty
         rounding = ROUNDING * np.sqrt((self.loss.weights @ residual**2).sum()) + self.loss.noise
         if self.design.intercept and np.abs(self.loss.weights @ residual).max() > rounding:
             residual = self.loss.balance(residual)
-        gradient = point.gradient if residual is point.residual else self.data.gradient(residual)
-        slopes, sizes = penalty.pressures(gradient), penalty.norms(point.weights)
+            gradient = self.data.gradient(residual)
+        else:
+            gradient = point.gradient
+        slopes, sizes = penalty.gradient_norms(gradient), penalty.norms(point.weights)
         l1, l2 = self.l1 * penalty.l1_factors, self.l2 * penalty.l2_factors
         excess = np.maximum(slopes - l1, 0)
 
         # No arithmetic can bring ‖g‖ below its own rounding error, which matters where l1 is about 0.
         # So much excess is let through, and charged at the size of the weight that it multiplies.
-        lengths = np.sqrt(penalty.sums(np.broadcast_to(self.data.mean_squares[:, None], gradient.shape)))
-        beyond, held = excess > rounding * lengths, l2 > 0
-        conjugate = float(excess[held] ** 2 @ (0.5 / l2[held]) + excess[~held] @ sizes[~held])
-        conjugate = np.inf if (beyond & ~held).any() else conjugate
-        factor = float((l1[beyond] / slopes[beyond]).min(initial=1))
-        charge = float(np.maximum(factor * slopes - l1, 0) @ sizes)
+        column_norms = np.sqrt(penalty.sums(np.broadcast_to(self.data.mean_squares[:, None], gradient.shape)))
+        is_violated = excess > rounding * column_norms
 
+        has_l2 = l2 > 0
+        conjugate = np.inf  # what r costs as it is
+        if has_l2[is_violated].all():
+            conjugate = float(excess[has_l2] ** 2 @ (0.5 / l2[has_l2]) + excess[~has_l2] @ sizes[~has_l2])
+
+        factor = float((l1[is_violated] / slopes[is_violated]).min(initial=1))
+        charge = float(np.maximum(factor * slopes - l1, 0) @ sizes)
         shrinking_costs_about = charge + (1 - factor) * float(slopes @ sizes)
         if conjugate <= shrinking_costs_about or (conjugate < np.inf and not factor):
             return self.loss.entropy(residual) - conjugate

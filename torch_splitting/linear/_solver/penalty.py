@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 from sklearn.utils import check_array
 
-from torch_splitting.linear._design import Design
 from torch_splitting.linear._inputs import from_torch
+from torch_splitting.linear._solver.design import Design
 
 
 class Penalty:
@@ -23,7 +23,8 @@ class Penalty:
 
     def __init__(self, design: Design, outputs: int, factors: Any, groups: Any, positive: bool) -> None:
         self.positive, self.grouped = positive, groups is not None
-        factors, columns = _factors(factors, design.features), design.columns - design.intercept
+        columns = design.columns - design.intercept
+        factors = _factors(factors, design.features)
         self.column_factors = np.zeros((design.columns, 1))
         self.column_factors[:columns, 0] = 1 if factors is None else factors[design.kept]
         self.members = np.arange(columns * outputs)
@@ -31,20 +32,18 @@ class Penalty:
             self.starts = np.arange(columns * outputs + 1)
             self.l1_factors = self.l2_factors = self.column_factors[:columns, 0].repeat(outputs)
             return
+
         labels = _labels(groups, design.features)
-        if (
-            factors is not None
-            and (mixed := factors != factors[np.unique(labels, return_index=True)[1]][labels]).any()
-        ):
-            raise ValueError(
-                f"penalty_factor must be the same within a group, and differs at column {mixed.argmax()}"
-            )
+        if factors is not None:
+            _check_same_within_groups(factors, labels)
         order = np.argsort(labels[design.kept], kind="stable")
         present, firsts = np.unique(labels[design.kept][order], return_index=True)
         self.members = self.members.reshape(columns, outputs)[order].ravel()
         self.starts = np.append(firsts, columns) * outputs
         self.l2_factors = self.column_factors[order[firsts], 0]
-        self.l1_factors = self.l2_factors * np.sqrt(np.bincount(labels)[present])
+        self.l1_factors = self.l2_factors * np.sqrt(
+            np.bincount(labels)[present]
+        )  # as Yuan and Lin weigh a group
 
     def sums(self, array: ndarray) -> ndarray:
         """Sum an array like the weights over each block."""
@@ -56,8 +55,8 @@ class Penalty:
         """Return the length of each block of an array like the weights."""
         return np.sqrt(self.sums(array**2)) if self.grouped else np.abs(self.sums(array))
 
-    def pressures(self, gradient: ndarray) -> ndarray:
-        """Return the length of the part of each block's gradient that its l1 has to hold back."""
+    def gradient_norms(self, gradient: ndarray) -> ndarray:
+        """Return the length of the part of each block's gradient that could move it off zero."""
         return self.norms(np.minimum(gradient, 0) if self.positive else gradient)
 
     def spread(self, values: ndarray, like: ndarray, intercept: float) -> ndarray:
@@ -70,7 +69,8 @@ class Penalty:
 def _factors(factors: Any, features: int) -> ndarray | None:
     if factors is None:
         return None
-    if np.shape(factors := from_torch(factors)) != (features,):
+    factors = from_torch(factors)
+    if np.shape(factors) != (features,):
         raise ValueError(
             f"penalty_factor must have shape ({features},), one for each column, got {np.shape(factors)}"
         )
@@ -82,11 +82,22 @@ def _factors(factors: Any, features: int) -> ndarray | None:
     return factors
 
 
+def _check_same_within_groups(factors: ndarray, labels: ndarray) -> None:
+    _, first_columns = np.unique(labels, return_index=True)
+    differs = factors != factors[first_columns][labels]
+    if differs.any():
+        raise ValueError(
+            f"penalty_factor must be the same within a group, and differs at column {differs.argmax()}"
+        )
+
+
 def _labels(groups: Any, features: int) -> ndarray:
     """Number each column's group from 0, given a label for each column or lists of columns."""
-    if isinstance(groups := from_torch(groups), str) or not hasattr(groups, "__len__"):
+    groups = from_torch(groups)
+    if isinstance(groups, str) or not hasattr(groups, "__len__"):
         raise TypeError(f"groups must hold a label for each column, or lists of columns, got {groups!r}")
-    if not (len(groups) and all(np.ndim(group) == 1 for group in groups)):
+    are_lists = len(groups) > 0 and all(np.ndim(group) == 1 for group in groups)
+    if not are_lists:
         if len(groups) != features:
             raise ValueError(
                 f"groups must have a label for each of the {features} columns, got {len(groups)}"

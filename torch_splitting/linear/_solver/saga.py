@@ -17,10 +17,10 @@ import torch
 from numpy import ndarray
 
 from torch_splitting import _native
-from torch_splitting.linear._design import with_values
 from torch_splitting.linear._inputs import as_tensor
-from torch_splitting.linear._losses import Squared
-from torch_splitting.linear._problem import Fit, Problem
+from torch_splitting.linear._solver.design import with_values
+from torch_splitting.linear._solver.losses import Squared
+from torch_splitting.linear._solver.problem import Fit, Problem
 
 X, Y, Z, MEAN, STEP, REACH, THRESHOLD, SHRINK = FIELDS = range(8)  # as in csrc/cpu/logistic_saga.cpp
 UPDATES_PER_CALL = 1 << 24  # Python sees Ctrl-C only between calls
@@ -54,9 +54,10 @@ def passes_pay(problem: Problem) -> bool:
         return False
     if design.rows < MANY_ROWS or design.by_column.size * problem.loss.outputs < LONG_ROWS * design.rows:
         return False
-    wanted = np.abs(problem.at(problem.data.null_weights()).gradient) > problem.for_each_column(problem.l1)
-    counts = np.diff(design.by_column.indptr) if design.is_sparse else None
-    return np.average(wanted[design.penalised].mean(axis=1), weights=counts) > IN_USE
+    gradient = problem.at(problem.data.null_weights()).gradient
+    leaves_zero = np.abs(gradient) > problem.for_each_column(problem.l1)
+    stored = np.diff(design.by_column.indptr) if design.is_sparse else None
+    return np.average(leaves_zero[design.penalised].mean(axis=1), weights=stored) > IN_USE
 
 
 def _column_scales(problem: Problem, presence: ndarray) -> ndarray:
@@ -103,18 +104,21 @@ class Passes:
         limit = max(min(curvatures.max(), HEAVY_ROW * usual), 1e-250)
         self._copies = np.ceil(curvatures / limit).astype(np.int64)
         self._rows = as_tensor(np.repeat(np.arange(design.rows, dtype=np.int64), self._copies))
-        self._order, self._count = torch.empty_like(self._rows), self._rows.new_zeros(())
+        self._order = torch.empty_like(self._rows)  # of the next sweep, which has `_count` visits
+        self._count = self._rows.new_zeros(())
         self._owed = as_tensor(rng.random(len(self._rows)))  # fractions of a visit, carried to the next sweep
 
-        shape = (design.columns, len(FIELDS), loss.outputs)
-        self._state = torch.empty(
-            shape if design.is_sparse else shape[::-1], dtype=torch.float64, device="cpu"
-        )
-        self._fields = fields = self._state.numpy().transpose((1, 0, 2) if design.is_sparse else (1, 2, 0))
+        # The state is laid out as its kernel reads it, and is viewed here as fields × columns × outputs.
+        if design.is_sparse:
+            shape, axes = (design.columns, len(FIELDS), loss.outputs), (1, 0, 2)
+        else:
+            shape, axes = (loss.outputs, len(FIELDS), design.columns), (1, 2, 0)
+        self._state = torch.empty(shape, dtype=torch.float64, device="cpu")
+        self._fields = fields = self._state.numpy().transpose(axes)
         self._memory = as_tensor(np.zeros_like(start.residual))
         fields[X] = fields[Y] = fields[Z] = start.weights
-        fields[MEAN] = 0
-        fields[STEP], fields[REACH] = scales[:, None] * (STEP_TIMES_L / limit), 0
+        fields[MEAN] = fields[REACH] = 0
+        fields[STEP] = scales[:, None] * (STEP_TIMES_L / limit)
         self._visits_left = 0.0
         self._until_focus = EVEN_PASSES
         self._set_rates(np.ones(design.rows))
@@ -153,7 +157,8 @@ class Passes:
         fields[SHRINK] = 1 / (1 + reach * problem.for_each_column(problem.l2))
         arrays = (matrix.indptr, matrix.indices, matrix.data) if problem.design.is_sparse else (matrix,)
         shares = 1 / np.maximum(visits, LEAST_RATE)
-        self._rates, self._sweep_length = as_tensor(rates.take(self._rows.numpy())), visits.sum()
+        self._rates = as_tensor(rates.take(self._rows.numpy()))
+        self._sweep_length = visits.sum()
         self._arguments = [as_tensor(a) for a in (problem.loss.labels, problem.loss.weights, shares, *arrays)]
 
     def _sweep(self) -> None:

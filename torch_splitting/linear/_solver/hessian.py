@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 from scipy import linalg, sparse
 
-from torch_splitting.linear._design import column_squares, row_blocks, with_values
-from torch_splitting.linear._problem import Fit, Problem
+from torch_splitting.linear._solver.design import column_squares, row_blocks, with_values
+from torch_splitting.linear._solver.problem import Fit, Problem
 
 LARGEST_FORMED = 4000  # weights; the matrix then takes 128 MB
 
@@ -46,7 +46,7 @@ class Hessian:
             centre = self.centre[:, None]
             diagonal = np.maximum(squares - 2 * centre * sums + centre**2 * totals, 0)
         ridge = problem.for_each_column(problem.l2)[self.columns] + damping * diagonal
-        self._ridge = (ridge + 1e-14 * squares + 1e-300)[self._mask]
+        self._ridge = (ridge + 1e-14 * squares + 1e-300)[self._mask]  # centring may leave only rounding
         self.diagonal = diagonal[self._mask] + self._ridge
         self._formed: ndarray | None = None
 
@@ -59,29 +59,39 @@ class Hessian:
         margins = self._matrix @ weights - self.centre @ weights
         response = self._own * margins
         if self._cross is not None:
-            margins *= self._cross
-            response -= self._cross * ((margins @ np.ones(margins.shape[1]))[:, None] - margins)
+            margins *= self._cross  # off its diagonal, a sample's Hessian is −cross·crossᵀ
+            of_other_classes = (margins @ np.ones(margins.shape[1]))[:, None] - margins
+            response -= self._cross * of_other_classes
         product = self._transpose @ response - np.outer(self.centre, np.ones(len(response)) @ response)
         return product[self._mask] + self._ridge * vector
 
     def cost_of_forming(self) -> float:
-        """Estimate the time to form and factorise the matrix, as a number of products."""
-        size, (rows, outputs) = len(self.diagonal), self._own.shape
+        """Estimate the time to form and factorise the matrix, as a number of products.
+
+        The terms are nanoseconds, fitted to timings of NumPy and SciPy. A wrong one costs time, not accuracy.
+        """
+        size = len(self.diagonal)
         if size > LARGEST_FORMED:
             return np.inf
-        stored = self._matrix.size
-        if sparse.issparse(self._matrix):  # all in nanoseconds
-            product = (1 + outputs) * stored
+        rows, outputs = self._own.shape
+        if sparse.issparse(self._matrix):
+            for_each_value = 1 + outputs
             entries = np.diff(self._matrix.indptr) @ self._mask.sum(axis=1)
-            forming = min(5 * entries**2 / rows + 20 * entries * outputs, self._dense_cost(size))
+            forming = min(self._sparse_cost(entries) + 20 * entries * outputs, self._dense_cost(size))
         else:
-            product, forming = (1 + outputs / 5) * stored, self._dense_cost(size)
-        return (forming + 1e5 * outputs**2 + size**3 / 10 + 50 * size**2) / (
-            product + 5 * rows * outputs + 3e4
-        )
+            for_each_value = 1 + outputs / 5
+            forming = self._dense_cost(size)
+        calls = 1e5 * outputs**2
+        factorising = size**3 / 10 + 50 * size**2
+        product = for_each_value * self._matrix.size + 5 * rows * outputs + 3e4
+        return (forming + calls + factorising) / product
 
     def _dense_cost(self, size: int) -> float:
         return len(self._own) * size * (size / 30 + 5)
+
+    def _sparse_cost(self, entries: float) -> float:
+        """Each pair of stored values in a row makes one multiplication."""
+        return 5 * entries**2 / len(self._own)
 
     def form(self) -> None:
         """Form the matrix, so that `solve` can factorise it."""
@@ -89,7 +99,7 @@ class Hessian:
         members = [np.flatnonzero(outputs == k) for k in range(self._mask.shape[1])]
         formed = np.zeros((len(columns), len(columns)))
         entries = np.diff(self._matrix.indptr)[columns].sum() if sparse.issparse(self._matrix) else np.inf
-        if 5 * entries**2 / len(self._own) < self._dense_cost(len(columns)):
+        if self._sparse_cost(entries) < self._dense_cost(len(columns)):
             self._add_sparse(formed, columns, members)
         else:
             self._add_dense(formed, columns, outputs, members)
@@ -117,11 +127,10 @@ class Hessian:
         for k, (right, right_centre) in enumerate(parts):
             by_row: Any = right.tocsr()
             for m, (left, left_centre) in enumerate(parts[: k + 1]):
-                h = (
-                    self._own[:, k]
-                    if self._cross is None or m == k
-                    else -self._cross[:, k] * self._cross[:, m]
-                )
+                h = self._own[:, k]
+                if self._cross is not None and m != k:
+                    h = -self._cross[:, k] * self._cross[:, m]
+                # (left − 1·left_centreᵀ)ᵀ·diag(h)·(right − 1·right_centreᵀ), without filling in the zeros
                 block = (with_values(left, left.data * h[left.indices]).T @ by_row).toarray()
                 block -= np.outer(left_centre, h @ right - h.sum() * right_centre)
                 block -= np.outer(h @ left, right_centre)
@@ -155,11 +164,13 @@ class Hessian:
 
     def _conjugate_gradients(self, target: ndarray, free: ndarray, error: float, limit: int) -> ndarray:
         inverse = free / self.diagonal
-        solution, residual, direction = np.zeros_like(target), target.copy(), inverse * target
+        solution, residual = np.zeros_like(target), target.copy()
+        direction = inverse * residual
         size = residual @ direction
         for _ in range(limit):
             product = self @ direction
-            if not (curvature := direction @ product) > 0:
+            curvature = direction @ product
+            if not curvature > 0:
                 break
             solution += size / curvature * direction
             residual -= size / curvature * product

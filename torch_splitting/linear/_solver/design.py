@@ -57,7 +57,9 @@ class Design:
         self.is_sparse = sparse.issparse(X)
         self.rows, self.features = X.shape
         self.kept: ndarray | slice = slice(None)
-        self._X = X = self._without_empty_columns(X) if self.is_sparse else X
+        if self.is_sparse:
+            X = self._without_empty_columns(X)
+        self._X = X
         self.columns = X.shape[1] + intercept
         self.penalised = slice(X.shape[1])
         self._centre = self._centre_of(X) if intercept else np.zeros(X.shape[1])
@@ -65,11 +67,11 @@ class Design:
 
     def _without_empty_columns(self, X: Any) -> Any:
         if X.format == "csc":
-            if len(kept := np.flatnonzero(np.diff(X.indptr))) < self.features / 2:
+            kept = np.flatnonzero(np.diff(X.indptr))
+            if len(kept) < self.features / 2:
                 self.kept = kept
-                X = sparse.csc_array(
-                    (X.data, X.indices, X.indptr[np.append(kept, -1)]), (self.rows, len(kept))
-                )
+                starts = X.indptr[np.append(kept, -1)]
+                X = sparse.csc_array((X.data, X.indices, starts), (self.rows, len(kept)))
         elif self.features > X.nnz / 16:  # with fewer, the empty ones cost less than finding them
             used = np.zeros(self.features, dtype=bool)
             used[X.indices] = True
@@ -80,11 +82,12 @@ class Design:
         return X.astype(np.float64, copy=False)
 
     def _centre_of(self, X: Any) -> ndarray:
-        sample = slice(None, None, max(1, self.rows // 1000))
+        sample = slice(None, None, max(1, self.rows // 1000))  # any centre near the mean will do
         if not self.is_sparse:
             return _near_means(X[sample])
         centre = np.zeros(X.shape[1])
-        if len(full := np.flatnonzero(np.diff(self._columns_as_given.indptr) == self.rows)):
+        full = np.flatnonzero(np.diff(self._columns_as_given.indptr) == self.rows)
+        if len(full):
             centre[full] = _near_means(self._columns_as_given[:, full].toarray()[sample])
         return centre
 
@@ -93,8 +96,10 @@ class Design:
         means = self._X.T @ weights
         with np.errstate(over="ignore"):
             if self.is_sparse:
-                X, counts = self._columns_as_given, np.diff(self._columns_as_given.indptr)
-                absent = np.where(counts < self.rows, 1 - with_values(X, np.ones(len(X.data))).T @ weights, 0)
+                X = self._columns_as_given
+                counts = np.diff(X.indptr)
+                stored = with_values(X, np.ones(len(X.data))).T @ weights
+                absent = np.where(counts < self.rows, 1 - stored, 0)  # the weight of the rows that hold 0
                 variances = column_squares(with_values(X, X.data - means.repeat(counts)), weights)
                 variances += np.maximum(absent, 0) * means**2
             else:
@@ -112,14 +117,17 @@ class Design:
         if self._scales is None and not self._centre.any():
             return X
         columns = X.indices if X.format == "csr" else np.arange(X.shape[1]).repeat(np.diff(X.indptr))
-        return with_values(
-            X, (X.data - self._centre[columns]) / (1 if self._scales is None else self._scales[columns])
-        )
+        values = X.data - self._centre[columns]
+        if self._scales is not None:
+            values /= self._scales[columns]
+        return with_values(X, values)
 
     def _filled(self, matrix: ndarray) -> ndarray:
         """Write the centred and scaled columns of a dense X into the first of an array's."""
         own = matrix[:, self.penalised]
-        for rows in row_blocks(own, 256) if self._X.flags.c_contiguous else [slice(None)]:
+        # A change of the order is quickest on blocks that stay in cache.
+        blocks = row_blocks(own, 256) if self._X.flags.c_contiguous else [slice(None)]
+        for rows in blocks:
             np.subtract(self._X[rows], self._centre, out=own[rows])
         if self._scales is not None:
             own /= self._scales
@@ -144,9 +152,11 @@ class Design:
             matrix[:, self.penalised.stop :] = 1
             return matrix
         X = self._adjusted(self._X).tocsr()
+        if not self.intercept:
+            return X
         starts = np.arange(self.rows + 1, dtype=X.indptr.dtype)
-        ones = sparse.csr_array((np.ones(self.rows), 0 * starts[1:], starts), shape=(self.rows, 1))
-        return sparse.hstack([X, ones], format="csr") if self.intercept else X
+        ones = sparse.csr_array((np.ones(self.rows), np.zeros_like(starts[1:]), starts), shape=(self.rows, 1))
+        return sparse.hstack([X, ones], format="csr")
 
     def times(self, weights: ndarray) -> ndarray:
         """Return matrix·weights, by a layout that exists."""
@@ -158,7 +168,8 @@ class Design:
         """Return matrixᵀ·values, by a layout that exists."""
         if "matrix" in vars(self):
             return self.matrix.T @ values
-        return np.vstack([self.by_column.T @ values, values.sum(axis=0, keepdims=True)[: self.intercept]])
+        product = self.by_column.T @ values
+        return np.vstack([product, values.sum(axis=0)]) if self.intercept else product
 
     @functools.cached_property
     def _with_ones_by_column(self) -> Any:
@@ -194,13 +205,13 @@ class Design:
         """Return `coef_` and `intercept_`."""
         outputs = weights.shape[1]
         coef = np.zeros((outputs, self.features))
-        own = (
-            weights[self.penalised]
-            if self._scales is None
-            else weights[self.penalised] / self._scales[:, None]
-        )
+        own = weights[self.penalised]
+        if self._scales is not None:
+            own = own / self._scales[:, None]
         coef[:, self.kept] = own.T
         if not self.intercept:
             return coef, np.zeros(outputs)
         intercept = weights[-1] - self._centre @ own
-        return coef, intercept - (intercept.mean() if outputs > 1 else 0)
+        if outputs > 1:  # any shift of all the classes would do
+            intercept -= intercept.mean()
+        return coef, intercept
