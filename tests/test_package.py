@@ -151,3 +151,4 @@ def test_a_text_is_read_as_it_is_marked_or_named_and_never_guessed(tmp_path, enc
             characters.read(path)
     tokens, alphabet = characters.read(path, encoding if unmarked else None)
     assert "".join(alphabet[token] for token in tokens) == TEXT
+    assert characters.text(path, encoding.removesuffix("-sig")) == characters.text(path, encoding)

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import itertools
+import statistics
 import warnings
 from collections.abc import Callable
 
@@ -24,6 +25,7 @@ MODELS: dict[str, Callable[[], list[Tensor]]] = {
 }
 # Small steps, so that a fixed gradient leaves the values ordinary however long it is applied.
 LR, L1 = 1e-4, 1e-4
+ALLOCATIONS = 7
 NET = ts.L1L2(L1, 1e-5)
 OPERATORS = [ts.Box(-1, 1), ts.MCP(L1, 3), ts.LogSum(L1, 0.1), ts.LHalf(L1), ts.GroupLasso(L1)]
 OPERATORS += [ts.TopK(sparsity=0.9, scope="group")]
@@ -120,6 +122,17 @@ def variants(rounds: int) -> list[list[object]]:
 
 
 def adam_variants(rounds: int) -> list[list[object]]:
+    """Take the median over several sets of tensors: where they lie in memory can change a time by a third."""
+    runs = [adam_times(rounds) for _ in range(ALLOCATIONS)]
+    rows = []
+    for name in [name for name in runs[0] if name != "AdamW"]:
+        seconds = statistics.median(run[name] for run in runs)
+        ratio = statistics.median(run[name] / run["AdamW"] for run in runs)
+        rows.append([name, f"{1e3 * seconds:.2f}", f"{ratio:.2f}"])
+    return rows
+
+
+def adam_times(rounds: int) -> dict[str, float]:
     template = MODELS["ResNet-18"]()
     top_k = functools.partial(ts.TopK, sparsity=0.9, scope="group")
 
@@ -142,8 +155,7 @@ def adam_variants(rounds: int) -> list[list[object]]:
         ).step,
     }
     adamw = torch.optim.AdamW(with_gradients(template), LR, fused=True).step
-    t = measure(rivals | {"AdamW": adamw}, rounds, sum(map(torch.numel, template)))
-    return [[name, f"{1e3 * t[name]:.2f}", f"{t[name] / t['AdamW']:.2f}"] for name in rivals]
+    return measure(rivals | {"AdamW": adamw}, rounds, sum(map(torch.numel, template)))
 
 
 def main() -> None:
@@ -163,7 +175,7 @@ def main() -> None:
     print(
         markdown_table(["SDR with", "ms", "÷ fused float32 SGD"], variants(args.rounds // 3 + 1)), end="\n\n"
     )
-    print(markdown_table(["AdamSDR with", "ms", "÷ fused AdamW"], adam_variants(args.rounds // 3 + 1)))
+    print(markdown_table(["AdamSDR with", "ms", "÷ fused AdamW"], adam_variants(args.rounds // 6 + 1)))
 
 
 if __name__ == "__main__":

@@ -111,7 +111,7 @@ def main() -> None:
     parser.add_argument("task", choices=TASKS)
     parser.add_argument("data", type=Path)
     parser.add_argument("--model", help="the folder or the hub name of MiniLM or SmolLM2")
-    parser.add_argument("--factors", type=float, nargs="+", default=[0.3, 1, 3, 10])
+    parser.add_argument("--factors", type=float, nargs="+", default=[0.3, 1, 3])
     args = parser.parse_args()
     if args.model is None and args.task != "efficientnet":
         parser.error(f"{args.task} needs --model")

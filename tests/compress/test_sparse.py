@@ -207,4 +207,5 @@ def test_make_fx_and_onnx_record_the_dense_product():
 def test_the_report_counts_the_weights_of_sparse_layers():
     model, x = with_zeros(nn.Sequential(nn.Linear(20, 50), nn.ReLU(), nn.Linear(50, 2))), torch.randn(3, 20)
     fast = compress.to_sparse(model, x, layers=["0"])
-    assert ts.sparsity_report(fast).total == ts.sparsity_report(model).total
+    found, expected = (ts.sparsity_report(each).total for each in (fast, model))
+    assert (found.parameters, found.nonzero, found.sparsity) == (expected.parameters, expected.nonzero, 0.9)

@@ -136,7 +136,8 @@ class CrossValidated(LinearModel):
         for place, model in enumerate(whole._along(solver, self.l1s_.tolist())):
             rows.append(sparse.csr_array(model.coef_.reshape(1, -1)))
             if place == chosen:
-                vars(self).update({key: value for key, value in vars(model).items() if key.endswith("_")})
+                fitted = {key: value for key, value in vars(model).items() if key.endswith("_")}
+                self.__dict__.update(fitted)
                 self.l1_ = model.l1
             count_a_fit()
         self.coef_path_ = sparse.vstack(rows, format="csr")

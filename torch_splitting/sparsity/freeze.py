@@ -2,10 +2,12 @@
 
 import warnings
 
+from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_splitting._core import checks, names
 from torch_splitting._core.shards import whole
+from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.precision import COMPENSATION
 from torch_splitting.prox import FixedSupport, Prox
@@ -38,30 +40,45 @@ def freeze_zeros(optimizer: Optimizer, prox: Prox | None = None, *, pin_empty: b
     if not isinstance(optimizer, Optimizer) or "prox" not in optimizer.defaults:
         kind = type(optimizer).__name__
         raise TypeError(f"freeze_zeros needs an optimizer that takes a prox, such as ProxSGD, got {kind}")
-    groups = [
-        group for group in optimizer.param_groups if group["prox"] is not None
-    ] or optimizer.param_groups
     checks.flag("pin_empty", pin_empty)
-    frozen, notices = [], []
+    with_prox = [group for group in optimizer.param_groups if group["prox"] is not None]
+    groups = with_prox or optimizer.param_groups
+    # Whatever can raise, a warning too, comes before the first change.
+    operators = [FixedSupport(masks, prox) for masks in _supports(optimizer, groups, pin_empty)]
+    for group, operator in zip(groups, operators, strict=True):
+        if getattr(limit_of(group["prox"]), "power", None):
+            _restart_dense_copies(optimizer, group)
+        group["prox"] = operator
+
+
+def _supports(optimizer: Optimizer, groups: list[Group], pin_empty: bool) -> list[list[Tensor]]:
+    """Mark the elements that stay free, and warn of zeros that may be no more than first values."""
+    supports = []
     for group in groups:
         masks = {x: whole(x) != 0 for x in group["params"]}
-        fresh = [x for x, mask in masks.items() if x not in optimizer.state and not mask.all()]
-        if empty := [x for x in fresh if not (pin_empty or masks[x].any())]:
-            notices.append(
+        untrained = [x for x, mask in masks.items() if x not in optimizer.state and not mask.all()]
+        empty = [x for x in untrained if not (pin_empty or masks[x].any())]
+        vectors = [x for x in untrained if x.dim() < 2 and masks[x].any()]
+        if empty:
+            warnings.warn(
                 f"freeze_zeros leaves {names.of(empty, group)} free to train: all zero, as at the start. "
-                "pin_empty=True holds such tensors at zero"
+                "pin_empty=True holds such tensors at zero",
+                stacklevel=3,
             )
             masks |= {x: ~masks[x] for x in empty}
-        if vectors := [x for x in fresh if x.dim() < 2 and masks[x].any() and not masks[x].all()]:
-            notices.append(
+        if vectors:
+            warnings.warn(
                 f"freeze_zeros holds the zeros of {names.of(vectors, group)} too. If those are only first "
-                "values, give the weights a prox, as by param_groups(model, L1(0)): only they are then held"
+                "values, give the weights a prox, as by param_groups(model, L1(0)): only they are then held",
+                stacklevel=3,
             )
-        frozen.append(FixedSupport(list(masks.values()), prox))
-    for notice in notices:
-        warnings.warn(notice, stacklevel=2)
-    for group, operator in zip(groups, frozen, strict=True):
-        smooth, group["prox"] = getattr(limit_of(group["prox"]), "power", None), operator
-        for param in group["params"]:  # a smooth top-k leaves the weights below their dense copy
-            if smooth and "dense" in (state := optimizer.state.get(param, {})):
-                state["dense"].copy_(precision.load(param, state.get(COMPENSATION)))
+        supports.append(list(masks.values()))
+    return supports
+
+
+def _restart_dense_copies(optimizer: Optimizer, group: Group) -> None:
+    """A smooth top-k leaves the weights below their dense copy, to which they would now jump."""
+    for param in group["params"]:
+        state = optimizer.state.get(param, {})
+        if "dense" in state:
+            state["dense"].copy_(precision.load(param, state.get(COMPENSATION)))

@@ -18,6 +18,10 @@ from torch_splitting.optim.base import ignores_prox, unwrapped
 from torch_splitting.prox._ramp import Target, present_sparsity, ramped, top_k_of
 from torch_splitting.sparsity._scheduler import Scheduler
 
+# The optimizer may be ahead of its ramp by the ramp's whole length, but within these bounds. The first allows
+# for a trainer's order of calls, and the second gives the warning early in a long run.
+_LEAST_LAG, _MOST_LAG = 3, 100
+
 
 class SparsityScheduler(Scheduler):
     """Ramp each group's `TopK` or `GroupTopK` in, also inside a combinator.
@@ -70,10 +74,10 @@ class SparsityScheduler(Scheduler):
     ) -> None:
         super().__init__(optimizer, last_epoch)
         vars(self).update(self._checked(total_steps, start_step, power))
-        named = isinstance(initial, str)
-        self.initial = (
-            checks.choice("initial", initial, ("model",)) if named else checks.fraction("initial", initial)
-        )
+        if isinstance(initial, str):
+            self.initial = checks.choice("initial", initial, ("model",))
+        else:
+            self.initial = checks.fraction("initial", initial)
         if reason := ignores_prox(optimizer):
             raise TypeError(reason)
         if not any(top_k_of(group.get("prox")) for group in optimizer.param_groups):
@@ -81,7 +85,8 @@ class SparsityScheduler(Scheduler):
             raise ValueError(f"no parameter group has a TopK or a GroupTopK to ramp: their prox are {found}")
         for group in optimizer.param_groups:
             self._write(group, self._origin(group, anew=last_epoch == -1))
-        if hasattr(inner := unwrapped(optimizer), "_optimizer_step_post_hooks"):
+        inner = unwrapped(optimizer)
+        if hasattr(inner, "_optimizer_step_post_hooks"):
             if hasattr(inner, "_ramp_hook"):  # that of a ramp which this one replaces
                 inner._ramp_hook.remove()
             inner._ramp_hook = inner.register_step_post_hook(self._notice_step)
@@ -90,22 +95,24 @@ class SparsityScheduler(Scheduler):
     def progress(self) -> float:
         """The share of the target sparsity that the next optimizer step enforces."""
         left = self.total_steps - 1 - self.last_epoch
-        if left <= 0 or self.last_epoch <= self.start_step:
-            return float(left <= 0)
+        if left <= 0:
+            return 1.0
+        if self.last_epoch <= self.start_step:
+            return 0.0
         return 1 - (left / (self.total_steps - 1 - self.start_step)) ** self.power
 
     def step(self, epoch: int | None = None) -> None:
         super().step(epoch)
-        self._lag = self._lag and self._lag - 1
+        if self._lag:
+            self._lag -= 1
 
     @torch._disable_dynamo
     def _notice_step(self, *_: Any) -> None:
         if self._lag is None or self.last_epoch < 0 or self.progress == 1:
             return
         self._lag += 1
-        if self._lag > min(max(self.total_steps, 3), 100) and any(
-            map(self._origin, self.optimizer.param_groups)
-        ):
+        tolerated = min(max(self.total_steps, _LEAST_LAG), _MOST_LAG)
+        if self._lag > tolerated and any(map(self._origin, self.optimizer.param_groups)):
             lag, self._lag = self._lag, None
             warnings.warn(
                 f"the optimizer is {lag} steps ahead of its SparsityScheduler, at {self.progress:.0%} "
@@ -127,7 +134,8 @@ class SparsityScheduler(Scheduler):
 
     def _origin(self, group: Group, anew: bool = False) -> Target | None:
         """Return a group's target. An operator that this class did not write is a new target."""
-        if (limit := top_k_of(group.get("prox"))) is None:
+        limit = top_k_of(group.get("prox"))
+        if limit is None:
             return None
         written, target = group.get("sparsity_ramp", ((), None))
         if tuple(written) != (limit.k, limit.sparsity):
@@ -138,12 +146,12 @@ class SparsityScheduler(Scheduler):
         return (*target[:2], start) if start else target[:2]
 
     def _check_origin(self, index: int, group: Group, origin: Target | None) -> None:
-        if origin is not None:
-            if (limit := top_k_of(group.get("prox"))) is None:
-                raise ValueError(
-                    f"the state ramps group {index}, whose prox {group.get('prox')!r} has no top-k"
-                )
-            dataclasses.replace(limit, k=origin[0], sparsity=origin[1])
+        if origin is None:
+            return
+        limit = top_k_of(group.get("prox"))
+        if limit is None:
+            raise ValueError(f"the state ramps group {index}, whose prox {group.get('prox')!r} has no top-k")
+        dataclasses.replace(limit, k=origin[0], sparsity=origin[1])  # which checks them
 
     def _write(self, group: Group, origin: Target | None) -> None:
         if origin is not None:
