@@ -37,7 +37,7 @@ def load(args: argparse.Namespace, count: int) -> tuple[nn.Module, list[Any], li
 
 
 def prune(model: nn.Module, batches: list[Any], **options: Any) -> None:
-    compress.prune(model, batches, ts.TopK(sparsity=0.7), exclude=["pooler"], progress=False, **options)
+    compress.prune(model, batches, ts.TopK(sparsity=0.7), progress=False, **options)
 
 
 def weights(model: nn.Module) -> Tensor:

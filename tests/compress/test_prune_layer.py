@@ -150,3 +150,12 @@ def test_awkward_inputs_give_a_sound_layer(inputs):
     assert layer.weight.count_nonzero() == 30
     assert layer.weight.abs().max() < 3 * largest
     assert (layer(x) - y).norm() <= (0.5 if inputs == "huge" else 0.05) * y.norm()
+
+
+@torch.no_grad()
+def test_a_narrow_layer_with_very_many_samples_and_equal_inputs_is_fitted():
+    layer, x = nn.Conv1d(16, 16, 3, groups=16), torch.randn(100_000, 16, 1).expand(-1, -1, 3)
+    y = layer(x)
+    compress.prune(layer, [x], ts.TopK(sparsity=0.5))
+    assert layer.weight.abs().max() < 2  # each was at most 1/√3, and one may stand for three
+    assert (layer(x) - y).norm() < 0.01 * y.norm()

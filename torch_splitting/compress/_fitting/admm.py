@@ -31,6 +31,7 @@ REFIT_TOLERANCE = 1e-5  # about what float32 can reach
 # A layer whose step takes fewer multiply-adds than this costs next to nothing, so it gets more of them.
 CHEAP, MOST_EFFORT = 2e7, 4
 NARROW = 5e6  # outputs × columns³, up to which single exchanges of weights are affordable as well
+ROUNDINGS = 10  # the least eigenvalue of a matrix that is to be inverted, in units of its own rounding
 
 
 def solve(problem: Problem, dense: Tensor, limit: Limit, taps: int, row_scales: Tensor | None) -> Tensor:
@@ -62,6 +63,9 @@ def solve(problem: Problem, dense: Tensor, limit: Limit, taps: int, row_scales: 
         hessian.diagonal(dim1=1, dim2=2).sub_(spare[:, 0])
         target -= spare * dense * column_scales * rows
     if dense.numel() * columns**2 <= NARROW:
+        lift = _lack_of_definiteness(hessian)
+        hessian.diagonal(dim1=1, dim2=2).add_(lift)
+        target += lift[:, None] * dense * column_scales * rows
         z = exchange.improved(hessian, target, z != 0, _blocks(limit, columns, taps, z.device))
     else:
         z = refitted(hessian, target, z, REFIT_STEPS * effort**2)
@@ -75,6 +79,12 @@ def refitted(hessian: Tensor, target: Tensor, z: Tensor, steps: int) -> Tensor:
     return z + conjugate_gradient(
         lambda move: (move @ hessian).mul_(support), residual, REFIT_TOLERANCE, steps
     )
+
+
+def _lack_of_definiteness(hessian: Tensor) -> Tensor:
+    """Return what each group needs on its diagonal. With very many samples, rounding can swallow δ."""
+    least = torch.linalg.eigvalsh(hessian.cpu().double())[:, :1]
+    return (ROUNDINGS * torch.finfo(hessian.dtype).eps - least).clamp(min=0).to(hessian)
 
 
 def _damping(diagonal: Tensor, samples: int) -> Tensor:
