@@ -15,7 +15,7 @@ from tests.compress import two_processes
 from tests.compress.models import HALF, Wired, build, mlp, pruned, same
 from tests.processes import run_two
 from torch_splitting import compress
-from torch_splitting.compress._fitting import budget
+from torch_splitting.compress._fitting import trials
 
 pytestmark = pytest.mark.filterwarnings("ignore:prune leaves", "ignore:fewer samples")
 SHARED = ts.TopK(sparsity=0.5, scope="group")
@@ -88,7 +88,7 @@ def test_the_trials_of_a_shared_budget_do_not_grow_with_the_depth(naming, monkey
             x = x + layer(x) / 20 if isinstance(layer, nn.Linear) else x
         return x
 
-    monkeypatch.setattr(budget, "TRIALS", 4)
+    monkeypatch.setattr(trials, "TRIALS", 4)
     model, calls = Wired(forward), []
     for depth in range(60):
         *path, name = (naming.format(depth) if "{" in naming else "x" * (depth + 1)).split(".")

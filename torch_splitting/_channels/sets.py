@@ -1,5 +1,6 @@
 """The coupled sets of a model: the units that are ranked together, and why some layers have none."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,6 +24,10 @@ class Set(NamedTuple):
     units: Tensor
     width: int
 
+    def step(self, multiple: int) -> int:
+        """Return the fewest units whose channels are a multiple of a number. A head brings many at once."""
+        return multiple // math.gcd(multiple, self.width)
+
 
 @dataclass
 class Coupling:
@@ -30,6 +35,7 @@ class Coupling:
 
     Attributes:
         layout: The unit of each slice of each tensor.
+        rows: The axes that are the outputs of a layer.
         columns: The axes that only read channels, and so need not be zero.
         sets: The units that can be cut.
         dead: Whether each unit contributes nothing now.
@@ -37,6 +43,7 @@ class Coupling:
     """
 
     layout: cutting.Layout
+    rows: Collection[Axis]
     columns: Collection[Axis]
     sets: list[Set]
     dead: Tensor
@@ -95,7 +102,7 @@ def couple(
     axes = {axis: units.of(numbers) for axis, numbers in flow.axes.items()}
     layout = cutting.Layout(axes, units.of_each(flow.norms), units.of_each(flow.heads))
     dead = free & ~units.among(flow.live)
-    coupling = Coupling(layout, flow.columns, _sets(layout, flow.rows, free), dead, whole={})
+    coupling = Coupling(layout, flow.rows, flow.columns, _sets(layout, flow.rows, free), dead, whole={})
 
     if not lazy or coupling.removable().any():
         failed = _Trial(model, example, coupling, traced.needs_training).failing(coupling.sets)

@@ -143,7 +143,7 @@ class Coupled(_Combinator):
             counts = [limit.keep(size) for size in self.sizes]
         steps = self.multiples or [1] * len(counts)
         return [
-            TopK(size if count == size else max(math.floor(count / step + 0.5), 1) * step, power=limit.power)
+            TopK(nearest_multiple(count, step, size), power=limit.power)
             for count, size, step in zip(counts, self.sizes, steps, strict=True)
         ]
 
@@ -160,6 +160,13 @@ class Coupled(_Combinator):
             limits = self._limits(self.inner, norms)
             return torch.stack([k.value_group([x]) for k, x in zip(limits, norms, strict=True)]).sum()
         return self.inner.value_group(norms)
+
+
+def nearest_multiple(count: int, step: int, size: int) -> int:
+    """Round the units that a set of some size keeps. One that keeps all stays so, and none is left empty."""
+    if count == size:
+        return size
+    return min(max(math.floor(count / step + 0.5), 1) * step, size)
 
 
 def check_acts_on_norms(prox: Prox, *, rounded: bool) -> None:

@@ -1,6 +1,5 @@
 """Parameter groups in which channels die whole."""
 
-import math
 import warnings
 from typing import Any
 
@@ -85,9 +84,7 @@ def _coupled(model: nn.Module, prox: Prox, skipped: set[Tensor], example: Exampl
     members = _members(coupling)
     tied = [name for name in params if name in members]
     sizes = [len(each.units) for each in coupling.sets]
-    multiples = None
-    if multiple > 1:  # a unit with several channels, such as a head, brings a part of the multiple with it
-        multiples = [multiple // math.gcd(multiple, each.width) for each in coupling.sets]
+    multiples = [each.step(multiple) for each in coupling.sets] if multiple > 1 else None
     units, dims = zip(*(members[name] for name in tied), strict=True)
     return {"params": [params[name] for name in tied], "prox": Coupled(prox, units, dims, sizes, multiples)}
 

@@ -46,7 +46,7 @@ def solve(problem: Problem, dense: Tensor, limit: Limit, taps: int, row_scales: 
     """
     columns = dense.shape[2]
     diagonal = problem.gram.diagonal(dim1=1, dim2=2).clamp(min=0)
-    damping = _damping(diagonal, problem.count)
+    damping = damping_for(problem)
 
     # The variable is W·diag(column_scales), with each row times its own scale.
     column_scales = (diagonal + damping).sqrt()[:, None]
@@ -87,10 +87,11 @@ def _lack_of_definiteness(hessian: Tensor) -> Tensor:
     return (ROUNDINGS * torch.finfo(hessian.dtype).eps - least).clamp(min=0).to(hessian)
 
 
-def _damping(diagonal: Tensor, samples: int) -> Tensor:
+def damping_for(problem: Problem) -> Tensor:
     """Return δ for each group. A group whose inputs are all dead gets 1, and so stays at W₀."""
+    diagonal = problem.gram.diagonal(dim1=1, dim2=2).clamp(min=0)
     columns = diagonal.shape[1]
-    damping = DAMPING * min(columns / samples, 1) * diagonal.mean(1, keepdim=True)
+    damping = DAMPING * min(columns / problem.count, 1) * diagonal.mean(1, keepdim=True)
     return torch.where(damping > torch.finfo(damping.dtype).tiny, damping, 1)
 
 

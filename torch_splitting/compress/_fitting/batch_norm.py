@@ -22,8 +22,10 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, x: Tensor) -> "Moments":
         """Return those of an activation."""
-        variance, mean = torch.var_mean(precise(x).transpose(0, 1).flatten(1), 1, correction=0)
-        return cls(mean.cpu(), variance.cpu(), x.numel())
+        others = [0, *range(2, x.dim())]
+        mean = precise(x).mean(others, keepdim=True)
+        variance = (x - mean).square_().mean(others)  # torch.var_mean takes several times as long
+        return cls(mean.flatten().cpu(), variance.cpu(), x.numel())
 
     @classmethod
     def pooled(cls, parts: Sequence["Moments"]) -> "Moments":

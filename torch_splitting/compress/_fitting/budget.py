@@ -5,37 +5,27 @@ far the *model's* output moves for an error in that layer, which a trial on one 
 whose scores pass one threshold stay.
 """
 
+import functools
 import math
-import re
-import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_splitting._core.inputs import tensors_in
-from torch_splitting._core.numerics import precise, without_autocast
-from torch_splitting._model.products import Product, Watcher
+from torch_splitting._core.numerics import without_autocast
+from torch_splitting._model.products import Product
 from torch_splitting._model.views import View
-from torch_splitting.compress._fitting import regression
+from torch_splitting.compress._fitting import regression, trials
 from torch_splitting.compress._fitting.calibration import Batch
 from torch_splitting.compress._fitting.network import Layer, Network, check_finite
+from torch_splitting.compress._fitting.trials import Nudge
 from torch_splitting.prox import TopK
 from torch_splitting.prox.topk import USUAL_FLOOR
 
 SAMPLE = 1 << 15  # the scores of a layer that stand for all; they place a threshold to 0.3% of its weights
-# A model with more layers tries several of a kind at once, so that the time stays linear in its depth.
-TRIALS = 48
 NUDGE = 0.3  # the share of the way to zero that a trial moves the weights: the refit makes up for the rest
 TRUST = 0.7  # 1 would take the measured differences between layers at face value, and 0 would ignore them
-
-# Each takes from a layer's name what tells its block from the others. The first leaves the most.
-_WITHOUT_BLOCK: tuple[Callable[[str], str], ...] = (
-    lambda name: re.sub(r"\d+(?=[.\]])|^\d+$", "", name),
-    lambda name: re.sub(r"\d+", "", name),
-    lambda name: "",
-)
 
 
 class _Inputs(NamedTuple):
@@ -59,28 +49,10 @@ class _Inputs(NamedTuple):
         return mean, (self.squares / self.rows - mean**2).clamp(min=0)
 
 
-class _Nudge(NamedTuple):
-    """A layer that has moved a little towards its pruned form.
-
-    Attributes:
-        matrix: Its weights.
-        shift: What makes up for the change in the mean of its outputs.
-        scores: A fair sample of its weights' scores, in rising order.
-        loss: The sum of the scores that pruning would drop.
-    """
-
-    matrix: Tensor
-    shift: Tensor
-    scores: Tensor
-    loss: float
-
-
 def share(network: Network, limit: TopK) -> dict[View, TopK]:
     """Return a limit for each weight, such that together they keep what `limit` does."""
     inputs = _sum_inputs(network)
-    batch = _trial_batch(network)
-    counts = None if batch is None else _counts_by_trials(network, limit, inputs, batch)
-    (counts,) = [each for each in network.team.gather(counts) if each is not None]
+    counts = network.on_median_batch(functools.partial(_counts_by_trials, network, limit, inputs))
     return {each.layer.weight: TopK(count) for each, count in zip(inputs, counts, strict=True)}
 
 
@@ -103,57 +75,31 @@ def _sum_inputs(network: Network) -> list[_Inputs]:
     return [pooled[weight] for weight in weights if pooled[weight].rows]
 
 
-def _trial_batch(network: Network) -> Batch | None:
-    """Return the batch of median size, in the one process that has it. Their order makes no difference."""
-    shares = network.team.gather([batch.fingerprint for batch in network.batches])
-    every = [(mark, rank, place) for rank, marks in enumerate(shares) for place, mark in enumerate(marks)]
-    _, rank, place = statistics.median_high(every)  # type: ignore[type-var]
-    return network.batches[place] if rank == network.team.rank else None
-
-
 def _counts_by_trials(network: Network, limit: TopK, inputs: list[_Inputs], batch: Batch) -> list[int]:
     if not inputs:
         return []
     sizes = [each.layer.weight.numel() for each in inputs]
     alike = TopK(sparsity=1 - limit.keep(sum(sizes)) / sum(sizes))
-    expected = _outputs(network, batch, {})
+    by_layer = {each.layer: each for each in inputs}
     scores: dict[Layer, Tensor] = {}
     losses: dict[Layer, float] = {}
-    sensitivities: dict[Layer, float] = {}  # the damage to the model's outputs for each unit of loss
-    for kind in _kinds(inputs):
-        nudges = {each.layer: _nudged(network, each, alike) for each in kind}
-        scores |= {layer: nudge.scores for layer, nudge in nudges.items()}
-        losses |= {layer: nudge.loss for layer, nudge in nudges.items()}
-        damage = _damage(expected, _outputs(network, batch, nudges))
-        loss = sum(nudge.loss for nudge in nudges.values())
-        if 0 < damage < math.inf and loss:
-            sensitivities |= dict.fromkeys(nudges, damage / loss)
 
-    usual = statistics.median(sensitivities.values()) if sensitivities else 1.0  # where the batch missed one
+    def nudged(layer: Layer) -> Nudge:
+        nudge, scores[layer] = _nudged(network, by_layer[layer], alike)
+        losses[layer] = nudge.loss
+        return nudge
+
+    sensitivities = trials.sensitivities(network, batch, list(by_layer), nudged)
     samples = []
     for each, size in zip(inputs, sizes, strict=True):
-        sensitivity = sensitivities.get(each.layer, usual)
+        sensitivity = sensitivities[each.layer]
         damage_a_weight = sensitivity * losses[each.layer] / size or 1
         samples.append(scores[each.layer] * (sensitivity * damage_a_weight ** (TRUST - 1)))
     return _counts(limit, sizes, samples)
 
 
-def _kinds(inputs: list[_Inputs]) -> list[list[_Inputs]]:
-    """Group neighbouring layers that have the same place in their blocks, into at most 2·TRIALS groups."""
-    size = math.ceil(len(inputs) / TRIALS)
-    for without_block in _WITHOUT_BLOCK:
-        places: dict[str, list[_Inputs]] = {}
-        for each in inputs:
-            places.setdefault(without_block(each.layer.name), []).append(each)
-        kinds = [
-            alike[start : start + size] for alike in places.values() for start in range(0, len(alike), size)
-        ]
-        if len(kinds) <= 2 * TRIALS:
-            break
-    return kinds
-
-
-def _nudged(network: Network, inputs: _Inputs, limit: TopK) -> _Nudge:
+def _nudged(network: Network, inputs: _Inputs, limit: TopK) -> tuple[Nudge, Tensor]:
+    """Return a layer's nudge, whose loss is the scores that pruning would drop, and a sample of them all."""
     matrix, row_scales = network.matrix(inputs.layer), network.row_scales(inputs.layer)
     mean, variance = (moment.to(matrix) for moment in inputs.moments())
     scores = matrix**2 * variance
@@ -164,38 +110,7 @@ def _nudged(network: Network, inputs: _Inputs, limit: TopK) -> _Nudge:
     change = NUDGE * matrix * dropped
     with without_autocast(matrix.device):
         shift = mean @ change.mT
-    return _Nudge(matrix - change, shift, _sampled(scores), float(scores[dropped].cpu().double().sum()))
-
-
-class _Nudging(Watcher):
-    def __init__(self, network: Network, nudges: dict[Layer, _Nudge]) -> None:
-        super().__init__(network.finder)
-        self._network, self._nudges = network, nudges
-
-    def on_product(self, product: Product) -> Tensor:
-        layer = self._network.layer_of(product)
-        if layer is None or layer not in self._nudges:
-            return self._network.compute(product)
-        nudge, weight = self._nudges[layer], torch.empty_like(product.weight)
-        product.by_group(weight).copy_(nudge.matrix.reshape(layer.weight.shape))
-        outputs = self._network.compute(product.mapped(lambda x: weight if x is product.weight else x))
-        return outputs + product.for_each_output(nudge.shift).to(outputs)
-
-
-def _outputs(network: Network, batch: Batch, nudges: dict[Layer, _Nudge]) -> list[Tensor]:
-    """Return the model's outputs at the real tokens, with some layers nudged."""
-    outputs = []
-    for x in tensors_in(network.run(batch, _Nudging(network, nudges))):
-        if x.is_floating_point():
-            real = batch.padding.real_rows(x.shape[:-1])
-            outputs.append(precise(x if real is None else x.flatten(0, -2)[real.to(x.device)]))
-    return outputs
-
-
-def _damage(expected: list[Tensor], found: list[Tensor]) -> float:
-    """Return the sum of the outputs' squared errors, each relative to its own size."""
-    pairs = [(a, b) for a, b in zip(expected, found, strict=False) if a.shape == b.shape and a.any()]
-    return sum(float((a - b).square().sum() / a.square().sum()) for a, b in pairs)
+    return Nudge(matrix - change, shift, float(scores[dropped].cpu().double().sum())), _sampled(scores)
 
 
 def _sampled(scores: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch_splitting._model.tensors import Exclusions, excluded, joined, names_o
 from torch_splitting._model.views import View
 from torch_splitting.compress._fitting.network import layer_name
 from torch_splitting.compress._fitting.twin import Twin
+from torch_splitting.prox import GroupTopK, NMSparsity, Prox
 
 # Each reason can follow "it".
 EXCLUDED = "is excluded"
@@ -28,13 +29,11 @@ class Choice:
         model: The user's model.
         twin: Its twin, by whose names the weights go.
         exclude: What the user has left out.
-        misfit: Gives the reason why the limit does not fit a weight, or None if it does.
+        limit: What the weights are to meet.
     """
 
-    def __init__(
-        self, model: nn.Module, twin: Twin, exclude: Exclusions, misfit: Callable[[View], str | None]
-    ) -> None:
-        self._twin, self._misfit = twin, misfit
+    def __init__(self, model: nn.Module, twin: Twin, exclude: Exclusions, limit: Prox) -> None:
+        self._twin, self._limit = twin, limit
         self._excluded = excluded(model, exclude)
         self._tables, self._listed = set(layers.embeddings(model)), layers.undecayed(model)
         self._misfits: dict[str, str] = {}
@@ -43,10 +42,18 @@ class Choice:
         """Whether a weight that has entered a product is to be fitted."""
         if self._refusal(self._twin.source(weight.name)) is not None or not weight.numel():
             return False
-        reason = self._misfit(weight)
-        if reason is not None:
-            self._misfits[weight.name] = reason
-        return reason is None
+        if isinstance(self._limit, NMSparsity) and weight.shape[2] % self._limit.m:
+            self._misfits[weight.name] = f"has a number of inputs that is no multiple of {self._limit.m}"
+            return False
+        return True
+
+    def excluded_names(self) -> set[str]:
+        """Return the names of the twin's parameters that the user has left out."""
+        return set(filter(self._is_excluded, self._parameters_of(self._twin.model)))
+
+    def why_not_fitted(self, name: str) -> str:
+        """Return the reason why a weight that the model multiplies by has not been fitted."""
+        return self._refusal(self._twin.source(name)) or _IDLE
 
     def skipped(
         self, ran: Collection[str], multiplied: Collection[str], fitted: Callable[[str], Tensor]
@@ -103,7 +110,8 @@ class Choice:
         return _COMPUTED if has_run else _IDLE  # as a convolution that standardises its weight first
 
     def _refusal(self, tensor: Tensor) -> str | None:
-        if tensor in self._excluded:
+        # Under a limit on channels an excluded layer keeps its own, but is refitted if it loses inputs.
+        if tensor in self._excluded and not isinstance(self._limit, GroupTopK):
             return EXCLUDED
         if type(tensor) is not nn.Parameter or not tensor.is_floating_point() or tensor.dim() < 2:
             return _COMPUTED

@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import torch
@@ -56,7 +56,7 @@ class Fitting:
         """Fit all the layers, and call a function after each."""
         self._sum_later_calls()
         with contextlib.ExitStack() as stack:
-            for name in set(self._survey.skips.values()):
+            for name in self._skip_readers():
                 hook = functools.partial(lockstep.note_input, name)
                 reader = self._network.model.get_submodule(name)
                 stack.enter_context(reader.register_forward_pre_hook(hook, prepend=True))
@@ -66,16 +66,29 @@ class Fitting:
                 self._passed.add(key_of(place))
                 if isinstance(place, str):
                     self._correct(place)
-                elif self._fit(place):
+                else:
+                    self._fit(place)
                     on_layer()
                 self._release(place)
+
+    def undetermined(self) -> tuple[str, ...]:
+        """Return the names of the fitted layers that saw fewer samples than they have inputs."""
+        layers = [layer for layer, outcome in self.outcomes.items() if outcome.samples < layer.shape[2]]
+        return tuple(layer.name or "the model" for layer in layers)
+
+    def _skip_readers(self) -> set[str]:
+        """Return the modules whose inputs some later layer needs."""
+        return set(self._survey.skips.values())
+
+    def _running(self, pair: Pair) -> list[Pass]:
+        return [pair.dense, pair.pruned]
 
     def _start(self, batch: Batch, stack: contextlib.ExitStack) -> None:
         dense = Pass(self._network, batch, self._shelf, self._passed, None)
         pruned = Pass(self._network, batch, self._shelf, self._passed, self.values)
         self._pairs.append(Pair(batch, dense, pruned))
         batch.holding.take_up()
-        for each in (dense, pruned):
+        for each in self._running(self._pairs[-1]):
             stack.callback(each.run.abandon)
             each.go_on()
         batch.holding.put_down()
@@ -95,10 +108,10 @@ class Fitting:
                     each.go_on()
         self.values.put_down()
 
-    def _fit(self, layer: Layer) -> bool:
-        """Fit a layer to the batches that wait before it. Return whether it was fitted."""
+    def _fit(self, layer: Layer) -> None:
+        """Fit a layer to the batches that wait before it."""
         if self.values.overlaps(layer.weight):  # it was fitted for another use, such as its transpose
-            return False
+            return
         dense = self._network.matrix(layer).contiguous()
         sums = self._later_calls.pop(layer.weight, None) or Sums(layer.shape, dense, layer.may_shift)
         for pair in self._pairs:
@@ -107,12 +120,11 @@ class Fitting:
             problem = sums.problem(self._team)
             del sums  # which is as large as the problem
             if problem is None:
-                return False
+                return
             check_finite(layer.name, problem.gram, problem.cross, dense)
             matrix = self._solver(layer, problem, dense)
             if matrix is not None:
                 self._keep(layer, problem, self._team.of_first(matrix))
-        return matrix is not None
 
     def _add_batch(self, sums: Sums, layer: Layer, pair: Pair, dense: Tensor) -> None:
         """Add a batch's inputs in the pruned network, and its targets. Its dense pass then goes on."""
@@ -195,6 +207,29 @@ class Fitting:
 
         if any(self._survey.calls[layer.weight] > 1 for layer in self._network.surveyed_layers()):
             self._network.watch(note)
+
+
+class Measuring(Fitting):
+    """Shows the problems of some layers in the dense network to a function, and changes nothing.
+
+    Each batch needs only one pass, as the pruned network stays the dense one.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        shelf: Shelf,
+        layers: Collection[Layer],
+        note: Callable[[Layer, Problem, Tensor], None],
+    ) -> None:
+        super().__init__(network, shelf, note)
+        self._passed.update(set(network.survey.calls) - {layer.weight for layer in layers})
+
+    def _skip_readers(self) -> set[str]:
+        return set()
+
+    def _running(self, pair: Pair) -> list[Pass]:
+        return [pair.pruned]
 
 
 def _add_rows(sums: Sums, product: Product, targets: Tensor, batch: Batch, device: torch.device) -> None:

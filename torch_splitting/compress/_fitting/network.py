@@ -5,7 +5,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,8 @@ from torch_splitting._model.views import View
 from torch_splitting.compress._fitting.calibration import Batch
 from torch_splitting.compress._fitting.survey import Key, Survey, Surveyor, weight_of
 from torch_splitting.compress._fitting.team import Team
+
+T = TypeVar("T")
 
 # A channel that BatchNorm all but silences still counts this much, or its weights could grow without bound.
 _LEAST_ROW_SCALE = 1e-3
@@ -159,6 +161,14 @@ class Network:
         """Run every batch, and show each layer's product and its outputs to a function."""
         for batch in self.batches:
             self.run(batch, _Showing(self, functools.partial(note, batch)))
+
+    def on_median_batch(self, function: Callable[[Batch], T]) -> T:
+        """Call a function in the one process that has the batch of median size, and give all its result."""
+        shares = self.team.gather([batch.fingerprint for batch in self.batches])
+        every = [(mark, rank, place) for rank, marks in enumerate(shares) for place, mark in enumerate(marks)]
+        _, rank, place = sorted(every)[len(every) // 2]
+        results = [function(self.batches[place])] if rank == self.team.rank else []
+        return self.team.gather(results)[rank][0]
 
     def _surveyed(self) -> Survey:
         surveyor = Surveyor(self.finder)

@@ -43,30 +43,35 @@ def _rows_of_convolution(
     images_at_once = max(_ELEMENTS_AT_ONCE // patches_of_an_image, 1)
     for start in range(0, len(x), images_at_once):
         images = slice(start, start + images_at_once)
-        inputs = _as_rows(_patches(convolution, precise(x[images].to(device))), convolution.groups)
-        outputs = _as_rows(precise(y[images].to(device)), convolution.groups)
+        inputs = _as_rows(_patches(convolution, precise(x[images].to(device))), convolution.groups, dims)
+        outputs = _as_rows(precise(y[images].to(device)).movedim(0, 1), convolution.groups, dims)
         if real is not None:
             kept = real.view(len(y), -1)[images].flatten().to(device)
             inputs, outputs = inputs[:, kept], outputs[:, kept]
         yield inputs, outputs
 
 
-def _as_rows(x: Tensor, groups: int) -> Tensor:
-    """Arrange (images, channels, *positions) as (groups, images × positions, channels of a group)."""
-    return x.flatten(2).unflatten(1, (groups, -1)).permute(1, 0, 3, 2).flatten(1, 2)
+def _as_rows(x: Tensor, groups: int, dims: int) -> Tensor:
+    """Arrange (*columns, images, *positions) as (groups, images × positions, columns of a group).
+
+    The samples stay next to each other in memory, so that the one copy moves long runs.
+    """
+    return x.reshape(groups, -1, math.prod(x.shape[-1 - dims :])).mT
 
 
 def _patches(convolution: Convolution, x: Tensor) -> Tensor:
-    """Return what each weight meets at each position, as (images, channels × taps, *positions)."""
+    """Return what each weight meets at each position, as (channels, *taps, images, *positions)."""
     if convolution.output_padding is not None:
-        return _responses_to_impulses(convolution, x)
+        return _responses_to_impulses(convolution, x).movedim(0, 1)
     spans = [(size - 1) * gap + 1 for size, gap in zip(convolution.kernel, convolution.dilation, strict=True)]
     x = nn.functional.pad(x, _padding_from_the_last_dim(convolution.padding, spans))
     for dim, (span, stride, gap) in enumerate(
         zip(spans, convolution.stride, convolution.dilation, strict=True)
     ):
         x = x.unfold(2 + dim, span, stride)[..., ::gap]
-    return x.flatten(-len(spans)).movedim(-1, 2).flatten(1, 2)
+    positions = range(2, 2 + len(spans))
+    taps = range(2 + len(spans), x.dim())
+    return x.permute(1, *taps, 0, *positions)
 
 
 def _padding_from_the_last_dim(padding: Sequence[int] | str, spans: Sequence[int]) -> list[int]:

@@ -18,6 +18,7 @@ from typing import IO, Self
 import torch
 from torch import Tensor, UntypedStorage
 
+from torch_splitting._core import checks
 from torch_splitting._core.inputs import tensors_in
 
 SMALLEST = 4096  # bytes; a smaller tensor is not worth a place in the file
@@ -144,6 +145,9 @@ class Holding:
         self._records: weakref.WeakKeyDictionary[UntypedStorage, _Record] = weakref.WeakKeyDictionary()
         self._claimed = 0
 
+    def __del__(self) -> None:
+        self._shelf.release(self._claimed)
+
     def add(self, results: object, operands: object = ()) -> None:
         """Take the results of an operation, but for those that share their memory with an operand."""
         for x in tensors_in(results):
@@ -169,8 +173,10 @@ class Holding:
                 self._shelf.put_away(storage, record)
 
 
-def default_memory(device: torch.device) -> int:
-    """Return a limit that fits the device on which the activations are."""
+def checked_memory(memory: int | None, device: torch.device) -> int:
+    """Return the user's limit, or one that fits the device on which the activations are."""
+    if memory is not None:
+        return int(checks.nonnegative("memory, a number of bytes,", memory))
     if device.type == "cpu":
         processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))  # which torchrun sets
         return int(SHARE_OF_FREE_MEMORY * _free_host_memory() / processes)

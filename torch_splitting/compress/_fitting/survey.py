@@ -49,6 +49,7 @@ class Survey:
 
     Attributes:
         calls: How often each product and each BatchNorm ran, in the order of their first calls.
+        positions: How often each element of each weight was used.
         biases: For each product, the tensors of the model that were added to it, or None for a computed one.
         norms: For a product whose output goes straight into a BatchNorm, the name of that.
         skips: For a product whose output is added to a skip connection, an earlier module that got that as
@@ -57,6 +58,7 @@ class Survey:
     """
 
     calls: collections.Counter[Key] = field(default_factory=collections.Counter)
+    positions: collections.Counter[View] = field(default_factory=collections.Counter)
     biases: dict[View, set[View | None]] = field(default_factory=dict)
     norms: dict[View, str] = field(default_factory=dict)
     skips: dict[View, str] = field(default_factory=dict)
@@ -65,6 +67,7 @@ class Survey:
     def add(self, other: "Survey") -> None:
         """Take in what another batch has shown, where this one has shown nothing."""
         self.calls |= other.calls  # the larger of each count
+        self.positions |= other.positions
         self.biases = other.biases | self.biases
         self.norms = other.norms | self.norms
         self.skips = other.skips | self.skips
@@ -101,6 +104,7 @@ class Surveyor(Watcher):
         self._products += 1
         if weight is not None:
             self.survey.calls[weight] += 1
+            self.survey.positions[weight] += product.positions(output)
             biases = self.survey.biases.setdefault(weight, set())
             if product.bias is not None:
                 biases.add(self.finder.views.get(product.bias))

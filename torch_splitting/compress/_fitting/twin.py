@@ -1,12 +1,13 @@
 """The copy of a model that runs while its layers are fitted, and the way back to the model's tensors."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_splitting._model import offloading
+from torch_splitting._core import shards
+from torch_splitting._model import layers, offloading
 from torch_splitting._model.attention import Attention, with_attention
 from torch_splitting._model.copying import copied
 from torch_splitting._model.tensors import joined, tensors_of
@@ -24,6 +25,7 @@ class Twin:
 
     Attributes:
         model: The copy.
+        device: That of its first parameter, to which the inputs go.
         origins: Where each of its tensors comes from, by name.
     """
 
@@ -36,6 +38,7 @@ class Twin:
             if Attention.can_replace(module):
                 renamed |= _projections(name, module)
         self.model = with_attention(model)
+        self.device = next(self.model.parameters()).device
         self.origins = {name: renamed.get(name, Origin(name)) for name in tensors_of(self.model)}
 
     def source(self, name: str) -> Tensor:
@@ -43,9 +46,17 @@ class Twin:
         path, _, attribute = self.origins[name].name.rpartition(".")
         return getattr(self._original.get_submodule(path), attribute)
 
+    def write(self, values: Callable[[], Iterable[tuple[str, Tensor]]], note: str) -> None:
+        """Give the model the new values of the twin's tensors. Ctrl-C waits for that, and gets a note."""
+        try:
+            self._write(values())
+        except KeyboardInterrupt as error:  # to finish takes a moment, and to stop would leave half a model
+            self.write(values, note)
+            error.add_note(note)
+            raise
+
     @torch.no_grad()
-    def write(self, values: Iterable[tuple[str, Tensor]]) -> None:
-        """Give the model the new values of the twin's tensors."""
+    def _write(self, values: Iterable[tuple[str, Tensor]]) -> None:
         places = offloading.offloaded(self._original)
         named = dict(self._original.named_parameters(remove_duplicate=False))
         for name, value in values:
@@ -58,6 +69,19 @@ class Twin:
             for other, place in places.items():
                 if other == origin.name or named.get(other) is source:  # a tied one is kept under each name
                     place.write(whole)
+
+
+def check_writable(model: nn.Module, caller: str) -> None:
+    """Refuse a model whose parameters a `Twin` could not read and write."""
+    layers.check_model(model)
+    if not list(model.parameters()):
+        raise ValueError(f"the model has no layer to {caller}, since it has no parameters")
+    offloaded = offloading.offloaded(model)
+    for name, param in model.named_parameters():
+        if param.is_meta and name not in offloaded:
+            raise ValueError(f"{name} is on the meta device: {caller} needs whole tensors")
+        if shards.is_sharded(param):
+            raise ValueError(f"{name} is sharded: {caller} needs whole tensors")
 
 
 def _part(whole: Tensor, origin: Origin) -> Tensor:

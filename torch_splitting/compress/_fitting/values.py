@@ -24,13 +24,15 @@ class Values:
 
     def set(self, view: View, value: Tensor) -> None:
         """Give some elements of a tensor new values."""
-        if view.name not in self._copies:
-            old = self._views.tensors[view.name].detach()
-            copy = old.to("cpu", copy=True, memory_format=torch.contiguous_format)
-            self._copies[view.name] = copy, Holding(self._shelf)
-            self._copies[view.name][1].add(copy)
         view.of(self._whole(view.name)).copy_(value.reshape(view.shape))
         self._written.setdefault(view.name, []).append(view)
+
+    def zero(self, name: str, dim: int, slices: Tensor) -> int:
+        """Zero some slices of a tensor, and return how many zeros it then has."""
+        whole = self._whole(name).index_fill_(dim, slices.nonzero().flatten(), 0)
+        zeros = whole.numel() - int(whole.count_nonzero())
+        self.put_down()
+        return zeros
 
     def overlaps(self, view: View) -> bool:
         """Whether any of these elements has a new value."""
@@ -65,6 +67,13 @@ class Values:
             self.put_down()
 
     def _whole(self, name: str) -> Tensor:
+        if name not in self._copies:
+            old = self._views.tensors[name].detach()
+            self._copies[name] = (
+                old.to("cpu", copy=True, memory_format=torch.contiguous_format),
+                Holding(self._shelf),
+            )
+            self._copies[name][1].add(self._copies[name][0])
         copy, holding = self._copies[name]
         holding.take_up()
         self._in_use.add(name)
