@@ -59,6 +59,7 @@ nav:
           - training-stack.md
       - Compressing:
           - pruning.md
+          - recovery.md
           - channels.md
           - sparse-layers.md
           - files.md
@@ -78,6 +79,7 @@ nav:
       - measurements/steps.md
       - measurements/sparse-training.md
       - measurements/one-shot.md
+      - measurements/channels.md
       - measurements/compression.md
       - measurements/linear-models.md
       - measurements/solvers.md

@@ -1,37 +1,22 @@
-"""Prunes a Hugging Face model on a text file, fine-tunes it, swaps its layers and saves it.
+"""Cuts heads and hidden units from a Hugging Face model on a text file, recovers it, and saves it.
 
-python -m examples.prune_pretrained sentence-transformers/all-MiniLM-L6-v2 sentences.txt --sparsity 0.9
+python -m examples.prune_pretrained sentence-transformers/all-MiniLM-L6-v2 sentences.txt --channels 0.5
+
+With --sparsity it zeroes single weights instead, and swaps in layers that skip them.
 """
 
 import argparse
 import copy
-import itertools
 import random
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import torch
 from torch import nn
-from tqdm import tqdm
 
 import torch_splitting as ts
 from examples import characters, payoff, sentences
 from torch_splitting import compress
 
-
-def fine_tune(model: nn.Module, dense: nn.Module, data: Sequence[Any], steps: int) -> None:
-    """Train towards the dense model's hidden states, with the zeros held in place."""
-    optimizer = ts.AdamSDR(ts.param_groups(model, ts.L1(0), select="layers"), lr=1e-4)
-    ts.freeze_zeros(optimizer)
-    decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
-    for batch in tqdm(itertools.islice(itertools.cycle(data), steps), "fine-tune", steps, disable=None):
-        with torch.no_grad():
-            target = dense(**batch).last_hidden_state
-        optimizer.zero_grad()
-        (model(**batch).last_hidden_state - target)[batch["attention_mask"].bool()].square().mean().backward()
-        optimizer.step()
-        decay.step()
+BATCH = 24  # lines, for each step of recovery
 
 
 def main() -> None:
@@ -41,13 +26,17 @@ def main() -> None:
     parser.add_argument(
         "--encoding", help="the file's encoding (default: UTF-8, or what its first bytes mark)"
     )
-    parser.add_argument("--sparsity", type=float, default=0.9, help="the share of zeros (default: 0.9)")
+    limit = parser.add_mutually_exclusive_group()
+    limit.add_argument("--channels", type=float, help="the share of heads and hidden units to cut")
+    limit.add_argument("--sparsity", type=float, default=0.9, help="or the share of zeros (default: 0.9)")
     parser.add_argument("--lines", type=int, default=512, help="the lines to calibrate on (default: 512)")
-    parser.add_argument("--steps", type=int, default=100, help="the steps of fine-tuning (default: 100)")
+    parser.add_argument("--steps", type=int, default=100, help="the steps of recovery (default: 100)")
     parser.add_argument("--output", type=Path, default=Path("pruned.safetensors"))
     args = parser.parse_args()
-    if not 0 < args.sparsity < 1 or args.lines < 1 or args.steps < 0:
-        parser.error("--sparsity must lie between 0 and 1, --lines must be 1 or more, and --steps 0 or more")
+    if not 0 < (args.sparsity if args.channels is None else args.channels) < 1:
+        parser.error("--channels and --sparsity must lie between 0 and 1")
+    if args.lines < 1 or args.steps < 0:
+        parser.error("--lines must be 1 or more, and --steps 0 or more")
     if args.output.is_dir() or not args.output.parent.is_dir():
         parser.error(f"--output {args.output} must be a file in a folder that exists")
 
@@ -62,17 +51,22 @@ def main() -> None:
     test = sentences.batches(tokenizer, sorted(lines[:held], key=len))
     calibration = sentences.batches(tokenizer, sorted(lines[held : held + args.lines], key=len))
 
+    example = test[len(test) // 2]
+
     model = copy.deepcopy(dense)
-    print(compress.prune(model, calibration, ts.TopK(sparsity=args.sparsity, scope="group")), end="\n\n")
+    kind, share = (ts.GroupTopK, args.channels) if args.channels else (ts.TopK, args.sparsity)
+    print(compress.prune(model, calibration, kind(sparsity=share, scope="group")), end="\n\n")
+    if args.channels:
+        model = compress.shrink(model, example)
     models = {"dense": dense, "pruned": copy.deepcopy(model)}
     if args.steps:
-        fine_tune(
-            model, dense, sentences.batches(tokenizer, lines[held : held + 32 * args.steps]), args.steps
-        )
-        models["fine-tuned"] = model
-    example = test[len(test) // 2]
-    compress.save(compress.to_sparse(model, example), args.output)
-    models["sparse layers, loaded"] = compress.load(sentences.load(args.model)[0], args.output)
+        texts = sorted(lines[held : held + BATCH * args.steps], key=len)
+        batches = sentences.batches(tokenizer, texts, size=min(BATCH, len(texts) // 2))
+        print(compress.recover(model, dense, batches, args.steps))
+        models["recovered"] = model
+    compress.save(model if args.channels else compress.to_sparse(model, example), args.output)
+    loaded = compress.load(sentences.load(args.model)[0], args.output)
+    models["loaded" if args.channels else "sparse layers, loaded"] = loaded
 
     expected = sentences.embeddings(dense, test)
 

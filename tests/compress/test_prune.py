@@ -311,7 +311,8 @@ def test_the_progress_bar_counts_the_layers(capsys):
     assert "3/3" in capsys.readouterr().err
 
 
-def test_the_example_takes_a_folder_and_a_text_through_all_of_it(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize(("flags", "share"), [([], "90.00%"), (["--channels=0.5"], r"5\d.\d\d%")])
+def test_the_example_takes_a_folder_and_a_text_through_all_of_it(flags, share, tmp_path, monkeypatch, capsys):
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *(f"w{i}" for i in range(45))]
     transformers.BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained(tmp_path)
     transformers.BertModel(transformers.BertConfig(**TOKENS, intermediate_size=64)).save_pretrained(tmp_path)
@@ -319,11 +320,12 @@ def test_the_example_takes_a_folder_and_a_text_through_all_of_it(tmp_path, monke
     monkeypatch.setattr(
         sys,
         "argv",
-        ["prune", str(tmp_path), str(tmp_path / "text"), "--steps=3", f"--output={tmp_path / 'out'}"],
+        ["prune", str(tmp_path), str(tmp_path / "text"), "--steps=3", *flags, f"--output={tmp_path / 'out'}"],
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compress.swapping, "_speedup", lambda *_: 2)
         prune_pretrained.main()
     shown = capsys.readouterr().out
-    assert re.search(r"total .* 90.00%", shown)
-    assert float(re.search(r"sparse layers, loaded +(\S+) +\S+ kB .* ms", shown)[1]) > 0.99
+    assert re.search(f"total .* {share}", shown)
+    assert float(re.search(r"loaded +(\S+) +\S+ kB .* ms", shown)[1]) > 0.99
+    assert ("sparse layers, loaded" in shown) == (not flags)

@@ -124,3 +124,13 @@ def test_a_failure_reaches_the_other_process_and_a_lone_caller_does_not_hang(res
         assert "batch 0 holds NaN" in message
         assert_close(state, model.state_dict(), rtol=0, atol=0)
     assert_close(results[0]["alone"], pruned(model, batches, two_processes.LIMITS["each layer"]).state_dict())
+
+
+@pytest.mark.xdist_group("prune in two processes")
+def test_two_processes_recover_a_model_as_one_does_with_both_halves_of_each_batch(results):
+    model, teacher, data = two_processes.recovery_task()
+    assert (
+        compress.recover(model, teacher, data.flatten(1, 2).unbind(), 9, lr=1e-3, logits=True).best_step == 9
+    )
+    assert_close(results[0]["recovered"], results[1]["recovered"], rtol=0, atol=0)
+    assert_close(results[0]["recovered"], model.state_dict(), rtol=0, atol=1e-9)

@@ -3,7 +3,9 @@
 from torch_splitting._model.attention import Attention
 from torch_splitting.compress.files import load, save
 from torch_splitting.compress.layers import SparseLinear
+from torch_splitting.compress.pretrained import beyond_config, save_pretrained
 from torch_splitting.compress.pruning import PrunedLayer, PruneReport, prune
+from torch_splitting.compress.recovering import RecoveryReport, recover
 from torch_splitting.compress.shrinking import shrink
 from torch_splitting.compress.swapping import Swap, SwapReport, to_sparse
 
@@ -11,12 +13,16 @@ __all__ = [
     "Attention",
     "PruneReport",
     "PrunedLayer",
+    "RecoveryReport",
     "SparseLinear",
     "Swap",
     "SwapReport",
+    "beyond_config",
     "load",
     "prune",
+    "recover",
     "save",
+    "save_pretrained",
     "shrink",
     "to_sparse",
 ]

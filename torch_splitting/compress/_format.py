@@ -7,8 +7,6 @@ import contextlib
 import functools
 import json
 import math
-import os
-import secrets
 import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -19,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torch_splitting.compress import _bits
+from torch_splitting.compress._files import replacing
 
 FORMAT_VERSION = 1
 _MARK = "torch_splitting"
@@ -61,34 +60,12 @@ def write(
             for name, (x, is_kept) in buffers.items()
         }
         metadata |= {"buffers": _as_json(notes), "buffers_checksum": _checksum_of_text(_as_json(notes))}
-    path = path.resolve()  # a link keeps pointing at the file
     try:
-        _replace(path, stored, metadata)
+        with replacing(path) as draft:
+            _safetensors().torch.save_file(stored, draft, metadata)
     except (OSError, _safetensors().SafetensorError) as error:
         kind = type(error) if isinstance(error, OSError) else OSError
         raise kind(f"{path} could not be written: {getattr(error, 'strerror', None) or error}") from error
-
-
-def _replace(path: Path, stored: dict[str, Tensor], metadata: dict[str, str]) -> None:
-    if path.exists() and not path.is_file():
-        raise (IsADirectoryError if path.is_dir() else OSError)("it is there, and is no regular file")
-    draft = path.with_name(f".{secrets.token_hex(8)}.draft")
-    try:
-        draft.touch(exist_ok=False)
-        mode = (path if path.exists() else draft).stat().st_mode
-        _safetensors().torch.save_file(stored, draft, metadata)
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
-        draft.chmod(mode)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    with contextlib.suppress(OSError):  # Windows and some network disks cannot sync a folder
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)  # or a power cut could bring the old file back
-        finally:
-            os.close(folder)
 
 
 def _add(stored: dict[str, Tensor], name: str, tensor: Tensor) -> dict[str, Any]:

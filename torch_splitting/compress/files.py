@@ -133,7 +133,8 @@ def _resize(module: nn.Module, name: str, changes: object) -> None:
         raise ValueError(f"is corrupt: the sizes of {name} are damaged")
     own = sizes(module)
     for key, (first, now) in changes.items():
-        if key not in own or own[key] != first or not _is_within(now, own[key]):
+        # A model that is made from the shrunk one's config is narrow already.
+        if key not in own or own[key] not in (first, now) or not _is_within(now, own[key]):
             in_the_file = f"{name}.{key:.60} was {first!r:.60} and cut to {now!r:.60} there"
             raise ValueError(
                 f"does not fit the model: {in_the_file}, and is {own.get(key, 'missing')} in the model"

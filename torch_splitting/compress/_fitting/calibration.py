@@ -1,6 +1,7 @@
 """The batches that a user gives, as calls of the model, each with its masks of padding."""
 
 import inspect
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -45,16 +46,16 @@ class Batch(NamedTuple):
     fingerprint: tuple[int, float]
 
 
-def read(model: nn.Module, batches: object, shelf: Shelf) -> list[Batch]:
-    """Return the batches as a list, since they are used more than once."""
+def read(model: nn.Module, batches: object, shelf: Shelf, most: int | None = None) -> list[Batch]:
+    """Return the batches, or the first so many, as a list, since they are used more than once."""
     if isinstance(batches, Tensor | Mapping):
         batches = [batches]
     if not isinstance(batches, Iterable) or isinstance(batches, str):
         raise TypeError(f"batches must be a DataLoader or a list of batches, got {type(batches).__name__}")
-    model = _innermost(model)
+    model = innermost(model)
     signature = inspect.signature(model.forward)
     found = []
-    for number, batch in enumerate(batches):
+    for number, batch in enumerate(itertools.islice(batches, most)):
         call = _inputs(batch, signature, isinstance(batches, DataLoader))
         _check(call, number, batch)
         padding = _padding(model, dict(zip(signature.parameters, call.args, strict=False)) | call.kwargs)
@@ -70,12 +71,12 @@ def read(model: nn.Module, batches: object, shelf: Shelf) -> list[Batch]:
     return found
 
 
-def _innermost(model: nn.Module) -> nn.Module:
+def innermost(model: nn.Module) -> nn.Module:
     """Return the model inside wrappers that pass any arguments on, as torch.compile's and DDP do."""
     kinds = {argument.kind for argument in inspect.signature(type(model).forward).parameters.values()}
     children = list(model.children())
     is_wrapper = "_orig_mod" in model._modules or inspect.Parameter.VAR_POSITIONAL in kinds
-    return _innermost(children[0]) if is_wrapper and len(children) == 1 else model
+    return innermost(children[0]) if is_wrapper and len(children) == 1 else model
 
 
 def _inputs(batch: Any, signature: inspect.Signature, is_loader: bool) -> Call:

@@ -63,6 +63,14 @@ class Team:
         dist.all_reduce(carried)
         return carried.to(tensor.device)
 
+    def means(self, tensors: list[Tensor]) -> list[Tensor]:
+        """Return the mean of each tensor over the processes. They are sent as one."""
+        if self.is_alone:
+            return tensors
+        flat = torch.cat([x.flatten().to(tensors[0].device) for x in tensors])
+        parts = (self.total(flat) / dist.get_world_size()).split([x.numel() for x in tensors])
+        return [part.view(x.shape).to(x) for part, x in zip(parts, tensors, strict=True)]
+
     def of_first(self, tensor: Tensor) -> Tensor:
         """Return the first process's tensor, since another processor may round otherwise."""
         return self.total(tensor if self.rank == 0 else torch.zeros_like(tensor))

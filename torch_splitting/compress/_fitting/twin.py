@@ -46,6 +46,12 @@ class Twin:
         path, _, attribute = self.origins[name].name.rpartition(".")
         return getattr(self._original.get_submodule(path), attribute)
 
+    def read(self, name: str) -> Tensor:
+        """Return the values that the model has for one of the twin's tensors, on the CPU."""
+        origin, places = self.origins[name], offloading.offloaded(self._original)
+        whole = places[origin.name].read() if origin.name in places else self.source(name)
+        return _part(whole.detach(), origin).cpu()
+
     def write(self, values: Callable[[], Iterable[tuple[str, Tensor]]], note: str) -> None:
         """Give the model the new values of the twin's tensors. Ctrl-C waits for that, and gets a note."""
         try:
