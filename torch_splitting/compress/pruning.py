@@ -15,10 +15,11 @@ from torch_splitting._model.running import evaluating
 from torch_splitting._model.tensors import Exclusions
 from torch_splitting.compress._fitting import calibration
 from torch_splitting.compress._fitting.choice import EXCLUDED, Choice
+from torch_splitting.compress._fitting.memory import checked_memory
 from torch_splitting.compress._fitting.network import Network
 from torch_splitting.compress._fitting.report import PrunedLayer as PrunedLayer
 from torch_splitting.compress._fitting.report import PruneReport as PruneReport
-from torch_splitting.compress._fitting.shelf import Shelf, checked_memory
+from torch_splitting.compress._fitting.shelf import Shelf
 from torch_splitting.compress._fitting.team import Team
 from torch_splitting.compress._fitting.twin import Twin, check_writable
 from torch_splitting.compress._fitting.values import Values

@@ -15,7 +15,8 @@ from torch_splitting._core.tensorboard import LogDir
 from torch_splitting._model import layers
 from torch_splitting.compress._fitting import calibration
 from torch_splitting.compress._fitting.calibration import Batch
-from torch_splitting.compress._fitting.shelf import Shelf, checked_memory
+from torch_splitting.compress._fitting.memory import checked_memory
+from torch_splitting.compress._fitting.shelf import Shelf
 from torch_splitting.compress._fitting.team import Team
 from torch_splitting.compress._fitting.twin import Twin, check_writable
 from torch_splitting.compress._recovery.run import RecoveryReport as RecoveryReport

@@ -5,26 +5,20 @@ filled again, bit for bit, before anything reads it.
 """
 
 import collections
-import contextlib
 import ctypes
-import os
 import tempfile
 import weakref
 from dataclasses import dataclass
-from pathlib import Path
 from types import TracebackType
 from typing import IO, Self
 
 import torch
 from torch import Tensor, UntypedStorage
 
-from torch_splitting._core import checks
 from torch_splitting._core.inputs import tensors_in
+from torch_splitting.compress._fitting.memory import Heap
 
 SMALLEST = 4096  # bytes; a smaller tensor is not worth a place in the file
-# The default limit, as a share of the memory that is free. The rest is for a layer's statistics, for the
-# batch that is running, and for the system's cache of the file.
-SHARE_OF_FREE_MEMORY = 0.4
 
 
 @dataclass
@@ -47,6 +41,7 @@ class Shelf:
 
     def __init__(self, memory: int) -> None:
         self._room = memory
+        self._heap = Heap(memory)
         self._away: weakref.WeakKeyDictionary[UntypedStorage, _Record] = weakref.WeakKeyDictionary()
         self._file: IO[bytes] | None = None
         self._end = 0
@@ -65,6 +60,7 @@ class Shelf:
 
     def claim(self, size: int) -> bool:
         """Take so many bytes of the limit, if they are left."""
+        self._heap.trim_if_grown()
         fits = size <= self._room
         if fits:
             self._room -= size
@@ -171,30 +167,6 @@ class Holding:
         if self._claimed < size:
             for storage, record in records:
                 self._shelf.put_away(storage, record)
-
-
-def checked_memory(memory: int | None, device: torch.device) -> int:
-    """Return the user's limit, or one that fits the device on which the activations are."""
-    if memory is not None:
-        return int(checks.nonnegative("memory, a number of bytes,", memory))
-    if device.type == "cpu":
-        processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))  # which torchrun sets
-        return int(SHARE_OF_FREE_MEMORY * _free_host_memory() / processes)
-    try:
-        free, _ = torch.accelerator.get_memory_info(device)
-    except RuntimeError:  # a device that shares the host's memory may not say
-        free = _free_host_memory()
-    return int(SHARE_OF_FREE_MEMORY * free)
-
-
-def _free_host_memory() -> int:
-    import psutil
-
-    free = psutil.virtual_memory().available
-    for limit_file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):  # a container may have less than its host
-            free = min(free, int(Path(limit_file).read_text()) - psutil.Process().memory_info().rss)
-    return max(free, 0)
 
 
 def _is_plain(x: Tensor) -> bool:
