@@ -31,7 +31,7 @@ class TorchPruning:
         self._task = task
 
     def cut(self, criterion: str, level: float) -> nn.Module:
-        task, model = self._task, copy.deepcopy(self._task.dense)
+        task, model = self._task, copy.deepcopy(self._task.dense).requires_grad_(True)
         if criterion in ("Taylor", "Hessian"):
             for name, param in model.named_parameters():
                 param.grad = self._gradients[name][int(criterion == "Hessian")].clone()
@@ -52,6 +52,8 @@ class TorchPruning:
             forward_fn=first_output,
         ).step()
         model.zero_grad()
+        for param, original in zip(model.parameters(), task.dense.parameters(), strict=True):
+            param.requires_grad_(original.requires_grad)
         self._measure_batch_norms(model)
         return model.eval()
 
@@ -68,18 +70,18 @@ class TorchPruning:
     @functools.cached_property
     def _gradients(self) -> dict[str, Tensor]:
         """Return the sums over the batches of each parameter's gradients, and of their squares."""
-        model = self._task.dense
+        model = copy.deepcopy(self._task.dense).requires_grad_(True)
         sums = {name: x.new_zeros(2, *x.shape) for name, x in model.named_parameters()}
         for batch in self._task.calibration:
-            gradients = torch.autograd.grad(self._loss(batch), list(model.parameters()))
+            gradients = torch.autograd.grad(self._loss(model, batch), list(model.parameters()))
             for total, gradient in zip(sums.values(), gradients, strict=True):
                 total[0] += gradient
                 total[1] += gradient**2
         return sums
 
-    def _loss(self, batch: Any) -> Tensor:
+    def _loss(self, model: nn.Module, batch: Any) -> Tensor:
         """Return the next token's loss, that of labels which the model draws, or a random projection."""
-        outputs = first_output(self._task.dense, batch)
+        outputs = first_output(model, batch)
         if not isinstance(batch, Tensor):
             sums = (outputs * batch["attention_mask"][..., None]).sum(1)
             return (nn.functional.normalize(sums) * torch.randn_like(sums)).sum()

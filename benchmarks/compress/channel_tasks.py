@@ -102,7 +102,7 @@ def smollm2(args: argparse.Namespace) -> Task:
 
 
 def efficientnet(args: argparse.Namespace) -> Task:
-    """The expanded channels. The score is the accuracy. Recovery sees blends of random crops."""
+    """The expanded channels. The score is the accuracy. Recovery sees random crops of the same images."""
     from torchvision.transforms import v2
 
     dense = real_models.efficientnet().to(memory_format=torch.channels_last)
@@ -110,22 +110,19 @@ def efficientnet(args: argparse.Namespace) -> Task:
     test = real_models.images(args.data / "imagenet-sample.zip", "test")
     images = images[torch.randperm(len(images))]
     known = images[: 100 if args.search else None]
-    crop = v2.Compose([v2.RandomResizedCrop(160, scale=(0.1, 1)), v2.RandomHorizontalFlip()])
-
-    def blend() -> Tensor:
-        """Few images show few classes, and blends with their colours swapped wake the features of others."""
-        first, second = (crop(image) for image in known[torch.randperm(len(known))[:2]])
-        return first.lerp(second[torch.randperm(3)], torch.rand(()) / 2)
-
-    recovery = [torch.stack([blend() for _ in range(8)]) for _ in range(208)]
+    crop = v2.Compose([v2.RandomResizedCrop(224, scale=(0.2, 1)), v2.RandomHorizontalFlip()])
+    recovery = [torch.stack([crop(x) for x in known[torch.randperm(len(known))[:6]]]) for _ in range(108)]
+    for head in dense._conv_head, dense._fc:  # so few images cannot determine them
+        head.requires_grad_(False)
     return Task(
         dense,
         known.split(5),
         recovery,
-        200,
+        100,
         named(dense, "_conv_stem", "_project_conv", "_conv_head", "_fc"),
         lambda model: f"{real_models.accuracy(model, *test):.1f}",
         closeness(dense, images[100:]),
+        logits=True,
     )
 
 

@@ -1,5 +1,6 @@
 import copy
 import itertools
+import shutil
 
 import pytest
 import torch
@@ -9,8 +10,10 @@ from torch.testing import assert_close
 import torch_splitting as ts
 from benchmarks.compress.architectures import outputs
 from tests.compress.models import Wired, build, mlp, pruned, same
+from tests.fixtures.compress import generate_recovery
 from tests.test_monitor import scalars
 from torch_splitting import compress
+from torch_splitting.compress._recovery.student import Student
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:some layers cannot", "ignore:fewer samples", "ignore:prune leaves"
@@ -232,3 +235,29 @@ def test_mistakes_are_named():
     ):
         with pytest.raises((TypeError, ValueError), match=message):
             compress.recover(*arguments, **options)
+
+
+def test_the_stored_checkpoint_of_format_1_resumes(tmp_path):
+    path = shutil.copy(generate_recovery.PATH, tmp_path)
+    stored, (model, teacher, batches) = torch.load(path), generate_recovery.task()
+    report = compress.recover(model, teacher, batches, 30, checkpoint=path)
+    assert report.errors[0] == stored["course"]["errors"][0]
+    assert report.after < report.errors[10] == pytest.approx(stored["course"]["errors"][10], rel=1e-4)
+    assert not model[0].weight[:, 0].any()
+
+
+def test_a_long_list_is_sampled_throughout():
+    model, teacher, _ = task()
+    seen = []
+    teacher.register_forward_pre_hook(lambda m, args: seen.append(int(args[0][0, 0])))
+    compress.recover(
+        model, teacher, [torch.randn(8, 6).index_fill(1, torch.tensor(0), i) for i in range(200)], 12
+    )
+    assert max(seen) > 150
+
+
+def test_a_default_step_that_does_harm_is_cut_until_it_gains(monkeypatch):
+    monkeypatch.setattr(Student, "step_size", lambda *_: 4.0)
+    report = compress.recover(*task(), 200)
+    assert report.lr in [4.0**-cuts for cuts in range(9)]
+    assert report.after < report.before

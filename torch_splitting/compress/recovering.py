@@ -55,7 +55,8 @@ def recover(
         batches: Typical inputs, as for `prune`, and at least two. More different ones are better. It reads
             one for each step, and goes through them again in another order if they run out.
         steps: How many steps to take.
-        lr: The highest step size. The default is measured, from how sensitive the model is to its weights.
+        lr: The highest step size. The default is measured, from how sensitive the model is to its weights,
+            and is cut whenever it leaves the model worse than at the start.
         logits: Whether the outputs are logits along their last dimension. By default those are that have the
             word in their names, as in transformers.
         progress: Whether to show a bar. By default there is one in a terminal or a notebook.
@@ -115,6 +116,8 @@ def _check_models(model: nn.Module, teacher: nn.Module) -> None:
             "a SparseLinear layer has no gradient: recover the model first, and then call to_sparse"
         )
     check_writable(model, "recover")
+    if not any(param.is_floating_point() for param in teacher.parameters()):
+        raise ValueError("the teacher has no floating-point parameters: give the original model")
     tables = set(layers.embeddings(model))
     own = {x.data_ptr() for x in model.parameters() if x not in tables and x.numel() and not x.is_meta}
     for name, param in teacher.named_parameters():

@@ -47,11 +47,13 @@ class Batch(NamedTuple):
 
 
 def read(model: nn.Module, batches: object, shelf: Shelf, most: int | None = None) -> list[Batch]:
-    """Return the batches, or the first so many, as a list, since they are used more than once."""
+    """Return the batches, or so many of them, as a list, since they are used more than once."""
     if isinstance(batches, Tensor | Mapping):
         batches = [batches]
     if not isinstance(batches, Iterable) or isinstance(batches, str):
         raise TypeError(f"batches must be a DataLoader or a list of batches, got {type(batches).__name__}")
+    if isinstance(batches, Sequence) and most is not None and most < len(batches):  # it may be sorted
+        batches = [batches[place * len(batches) // most] for place in range(most)]
     model = innermost(model)
     signature = inspect.signature(model.forward)
     found = []

@@ -21,7 +21,7 @@ class Course:
     """How far a recovery has come.
 
     Attributes:
-        lr: The highest step size.
+        lr: The step size, before its warm-up and decay.
         step: The steps that have been taken.
         errors: The held-out error after some numbers of steps.
         best_step: The one at which it was least.

@@ -6,6 +6,8 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
+from torch import Tensor
+
 from torch_splitting._core import names
 from torch_splitting._core import progress as bars
 from torch_splitting._core.tensorboard import Writer
@@ -19,6 +21,8 @@ from torch_splitting.compress._recovery.student import Student
 # The held-out batches are judged at most so many times, and after at least so many steps for each of them.
 # That takes about a tenth of the time or less.
 MOST_JUDGEMENTS, STEPS_A_HELD_OUT_BATCH = 10, 3
+# A default step that leaves the model worse than at the start is cut by this factor, as small batches need.
+BACKING_OFF = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,7 +32,7 @@ class RecoveryReport:
     Attributes:
         errors: The error after some numbers of steps, from 0 on.
         best_step: The step whose weights the model now has. At 0 it is as it was.
-        lr: The highest step size.
+        lr: The step size, before its warm-up and decay. The default may have been higher at first.
         outputs: The outputs that were matched, each with its measure.
         blocks: The blocks whose outputs were matched too.
     """
@@ -78,6 +82,7 @@ class Run:
 
     def start(self, lr: float | None) -> None:
         """Judge the model as it is, and take up the checkpoint if there is one."""
+        self._chooses_lr = lr is None
         error = self._student.error(self._held_out)
         if not math.isfinite(error):
             raise ValueError("NaN or infinity reaches the outputs of the model or of the teacher")
@@ -140,16 +145,21 @@ class Run:
         return random.Random(epoch).sample(self._training, len(self._training))[place]
 
     def _judge(self) -> float:
-        """Return the held-out error. Keep the weights if it is the least so far, and write the checkpoint."""
+        """Return the held-out error. Keep the weights or back off as it says, and write the checkpoint."""
         course = self.course
         error = course.errors[course.step] = self._student.error(self._held_out)
         if error < course.errors[course.best_step]:
             course.best_step = course.step
             self._keep()
+        elif self._chooses_lr and not error <= course.errors[0]:
+            course.lr /= BACKING_OFF
+            self._student.load(self._best())
         if self._path is not None and self._team.rank == 0:
-            best = {name: self._twin.read(name) for name in self._student.params}
-            checkpoints.save(self._path, course, self._student.params, best, self._optimizer)
+            checkpoints.save(self._path, course, self._student.params, self._best(), self._optimizer)
         return error
+
+    def _best(self) -> dict[str, Tensor]:
+        return {name: self._twin.read(name) for name in self._student.params}
 
     def _keep(self) -> None:
         self._twin.write(self._student.params.items, "recover has finished writing the weights")
