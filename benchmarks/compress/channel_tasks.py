@@ -102,7 +102,7 @@ def smollm2(args: argparse.Namespace) -> Task:
 
 
 def efficientnet(args: argparse.Namespace) -> Task:
-    """The expanded channels. The score is the accuracy. Recovery sees random crops of the same images."""
+    """The expanded channels. The score is the accuracy. Recovery sees varied crops of the same images."""
     from torchvision.transforms import v2
 
     dense = real_models.efficientnet().to(memory_format=torch.channels_last)
@@ -111,18 +111,25 @@ def efficientnet(args: argparse.Namespace) -> Task:
     images = images[torch.randperm(len(images))]
     known = images[: 100 if args.search else None]
     crop = v2.Compose([v2.RandomResizedCrop(224, scale=(0.2, 1)), v2.RandomHorizontalFlip()])
-    recovery = [torch.stack([crop(x) for x in known[torch.randperm(len(known))[:6]]]) for _ in range(108)]
+
+    def varied(image: Tensor) -> Tensor:
+        """So few images show few features. Other colours and turns wake those of other classes."""
+        swaps, turns, inverts = torch.rand(3) < torch.tensor([0.5, 0.5, 0.2])
+        image = crop(image)[torch.randperm(3) if swaps else ...]
+        image = image.rot90(int(torch.randint(1, 4, ())) if turns else 0, (1, 2))
+        return -image if inverts else image
+
+    recovery = [torch.stack([varied(x) for x in known[torch.randperm(len(known))[:6]]]) for _ in range(258)]
     for head in dense._conv_head, dense._fc:  # so few images cannot determine them
         head.requires_grad_(False)
     return Task(
         dense,
         known.split(5),
         recovery,
-        100,
+        250,
         named(dense, "_conv_stem", "_project_conv", "_conv_head", "_fc"),
         lambda model: f"{real_models.accuracy(model, *test):.1f}",
         closeness(dense, images[100:]),
-        logits=True,
     )
 
 

@@ -12,6 +12,7 @@ imagenet-sample.zip. With --search it tries multiples of recover's default step 
 import argparse
 import copy
 import functools
+import itertools
 import time
 import warnings
 from pathlib import Path
@@ -41,10 +42,9 @@ def single_weights(task: Task, level: float) -> nn.Module:
 
 
 def recover(
-    args: argparse.Namespace, task: Task, model: nn.Module, lr: float | None = None
+    args: argparse.Namespace, task: Task, model: nn.Module, steps: int, lr: float | None = None
 ) -> compress.RecoveryReport:
     with torch.autocast("cpu", enabled=args.bfloat16):
-        steps = args.steps or task.steps
         return compress.recover(
             model, task.dense, task.recovery, steps, lr=lr, logits=task.logits, progress=False
         )
@@ -78,12 +78,12 @@ def compare(args: argparse.Namespace, task: Task) -> None:
     rows = []
     for name, cut in methods(args, task).items():
         before, after = [name], [f"{name}, recovered"]
-        for level in args.levels:
+        for level, steps in zip(args.levels, itertools.cycle(args.steps or [task.steps])):
             model = cut(level)
             size = sum(x.numel() for x in model.parameters())
             before.append(task.score(model))
             start = time.perf_counter()
-            report = recover(args, task, model)
+            report = recover(args, task, model, steps)
             seconds = time.perf_counter() - start
             after.append(task.score(model))
             print(
@@ -105,10 +105,10 @@ def search(args: argparse.Namespace, task: Task) -> None:
     for name, cut in methods(args, task).items():
         start = cut(args.levels[0])
         print(name, f"before: {task.merit(start):.4g}", flush=True)
-        default = None
+        steps, default = args.steps[0] if args.steps else task.steps, None
         for factor in 1, *args.search:
             model = copy.deepcopy(start)
-            report = recover(args, task, model, default and factor * default)
+            report = recover(args, task, model, steps, default and factor * default)
             default = default or report.lr
             print(
                 f"{factor:g}×, lr {report.lr:.1e}: {task.merit(model):.4g}, held out {report.after:.4g}",
@@ -126,7 +126,7 @@ def main() -> None:
     )
     parser.add_argument("--levels", type=float, nargs="+", default=[0.25, 0.5, 0.75])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS[:3])
-    parser.add_argument("--steps", type=int, help="those of recover, in place of the task's")
+    parser.add_argument("--steps", type=int, nargs="+", help="those of recover, for all levels or for each")
     parser.add_argument(
         "--bfloat16", action="store_true", help="recover under autocast, which some CPUs speed up"
     )
@@ -136,7 +136,7 @@ def main() -> None:
         parser.error(f"{args.task} needs --model")
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    warnings.filterwarnings("ignore", "some layers cannot lose")
+    warnings.filterwarnings("ignore", "some layers cannot lose|Unwrapped parameters")
     (search if args.search else compare)(args, TASKS[args.task](args))
 
 

@@ -2,12 +2,12 @@
 
 python -m benchmarks.compress.one_shot_language HuggingFaceTB/SmolLM2-135M-Instruct DATA
 
-DATA is a folder with wikitext2-valid.txt and wikitext2-test.txt. It takes about half an hour.
+DATA is a folder with wikitext2-valid.txt and wikitext2-test.txt. It takes most of an hour. With --time it
+only times SparseGPT and `prune`, one after the other.
 """
 
 import argparse
 import functools
-import time
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,12 @@ from torch import Tensor, nn
 from benchmarks import real_models
 from benchmarks.compress import one_shot_rivals as rivals
 from benchmarks.compress.one_shot import DAMPINGS, OURS, pruned
-from benchmarks.timing import markdown_table
+from benchmarks.timing import interleaved_medians, markdown_table
 
 LENGTH = 256
 CALIBRATION_ROWS, VALIDATION_ROWS, TEST_ROWS = 32, 4, 16
 ROWS_A_BATCH = 4
+LEVELS: dict[str, rivals.Level] = {"50%": 0.5, "2:4": "2:4", "70%": 0.7}
 
 
 @torch.no_grad()
@@ -44,6 +45,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("model")
     parser.add_argument("data", type=Path)
+    parser.add_argument("--time", nargs="+", choices=LEVELS, help="the levels to time")
     args = parser.parse_args()
     torch.set_num_threads(1)
 
@@ -53,39 +55,35 @@ def main() -> None:
     rows = real_models.token_rows(tokenizer, args.data / "wikitext2-valid.txt", count, LENGTH)
     is_held_out = torch.arange(count) % (count // VALIDATION_ROWS) == 0
     calibration, validation = rows[~is_held_out].split(ROWS_A_BATCH), rows[is_held_out]
+    blocks = [f"model.layers.{place}" for place in range(len(dense.model.layers))]
+    make = functools.partial(pruned, dense, blocks, calibration)
+    for shown in args.time or ():
+        runs = {"SparseGPT": rivals.sparse_gpt, "prune": "tensor"}
+        calls = {name: functools.partial(make, method, LEVELS[shown]) for name, method in runs.items()}
+        theirs, ours = interleaved_medians(calls, 1, warmup=0).values()
+        print(f"{shown}: SparseGPT {theirs:.0f} s, prune {ours:.0f} s, {ours / theirs:.2f}×", flush=True)
+    if args.time:
+        return
+
     test = real_models.token_rows(tokenizer, args.data / "wikitext2-test.txt", TEST_ROWS, LENGTH)
     expected = [log_probabilities(dense, row) for row in test]
-    blocks = [f"model.layers.{place}" for place in range(len(dense.model.layers))]
     print(f"dense perplexity: {scores(dense, test, expected)[0]:.1f}", flush=True)
 
-    def timed(method: Any, level: rivals.Level) -> tuple[nn.Module, float]:
-        start = time.perf_counter()
-        model = pruned(dense, blocks, calibration, method, level)
-        return model, time.perf_counter() - start
+    def cell(method: Any, level: rivals.Level) -> str:
+        if (method, level) == ("group", "2:4"):
+            return ""
+        if method is rivals.sparse_gpt:
+            tried = (make(functools.partial(method, damping=damping), level) for damping in DAMPINGS)
+            model = min(tried, key=lambda model: real_models.perplexity(model, validation))
+        else:
+            model = make(method, level)
+        return "{:.1f}, {:.3f}".format(*scores(model, test, expected))
 
     table = []
-    for level in 0.5, "2:4", 0.7:
-        tried = [timed(functools.partial(rivals.sparse_gpt, damping=damping), level) for damping in DAMPINGS]
-        sparse_gpt = min(tried, key=lambda run: real_models.perplexity(run[0], validation))
-        unit = min(seconds for _, seconds in tried)
-        for name, method in {"Wanda": rivals.wanda, "SparseGPT": None, **OURS}.items():
-            if (method, level) == ("group", "2:4"):
-                continue
-            model, seconds = (sparse_gpt[0], unit) if method is None else timed(method, level)
-            perplexity, divergence = scores(model, test, expected)
-            shown = level if isinstance(level, str) else f"{level:.0%}"
-            table.append(
-                [
-                    shown,
-                    name,
-                    f"{perplexity:.1f}",
-                    f"{divergence:.3f}",
-                    f"{seconds:.0f} s",
-                    f"{seconds / unit:.2f}×",
-                ]
-            )
-            print(*table[-1], flush=True)
-    print(markdown_table(["zeros", "method", "perplexity", "KL divergence", "time", "÷ SparseGPT"], table))
+    for name, method in {"Wanda": rivals.wanda, "SparseGPT": rivals.sparse_gpt, **OURS}.items():
+        table.append([name, *(cell(method, level) for level in LEVELS.values())])
+        print(*table[-1], flush=True)
+    print(markdown_table(["method", *LEVELS], table))
 
 
 if __name__ == "__main__":
