@@ -14,7 +14,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 
 from tests.linear.reference import problem
-from torch_splitting.linear import SparseLogisticRegression, _saga
+from torch_splitting.linear import SparseLogisticRegression
+from torch_splitting.linear._solver import saga
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse (CS. tensor support|invariant checks)")
 X, Y = problem()
@@ -241,7 +242,7 @@ def test_ctrl_c_stops_the_passes_and_keeps_the_old_model(monkeypatch, passes):
 @pytest.mark.extension
 def test_splitting_a_pass_into_calls_changes_nothing(monkeypatch, passes):
     whole = fit()
-    monkeypatch.setattr(_saga, "UPDATES_PER_CALL", 500)
+    monkeypatch.setattr(saga, "UPDATES_PER_CALL", 500)
     assert_same(fit(), whole, atol=0)
 
 

@@ -56,7 +56,7 @@ def recover(
             one for each step, and goes through them again in another order if they run out.
         steps: How many steps to take.
         lr: The highest step size. The default is measured, from how sensitive the model is to its weights,
-            and is cut whenever it leaves the model worse than at the start.
+            and is cut whenever it leaves the model much worse than at the start.
         logits: Whether the outputs are logits along their last dimension. By default those are that have the
             word in their names, as in transformers.
         progress: Whether to show a bar. By default there is one in a terminal or a notebook.

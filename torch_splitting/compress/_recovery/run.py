@@ -21,8 +21,9 @@ from torch_splitting.compress._recovery.student import Student
 # The held-out batches are judged at most so many times, and after at least so many steps for each of them.
 # That takes about a tenth of the time or less.
 MOST_JUDGEMENTS, STEPS_A_HELD_OUT_BATCH = 10, 3
-# A default step that leaves the model worse than at the start is cut by this factor, as small batches need.
-BACKING_OFF = 4
+# A sound step raises the error a little until it has decayed. One that takes it to so many times its first
+# value, as happens with small batches, is too long, and the default is then cut by this factor.
+TOO_HIGH, BACKING_OFF = 1.25, 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -151,7 +152,7 @@ class Run:
         if error < course.errors[course.best_step]:
             course.best_step = course.step
             self._keep()
-        elif self._chooses_lr and not error <= course.errors[0]:
+        elif self._chooses_lr and not error <= TOO_HIGH * course.errors[0]:
             course.lr /= BACKING_OFF
             self._student.load(self._best())
         if self._path is not None and self._team.rank == 0:
