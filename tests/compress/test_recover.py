@@ -240,7 +240,7 @@ def test_mistakes_are_named():
 def test_the_stored_checkpoint_of_format_1_resumes(tmp_path):
     path = shutil.copy(generate_recovery.PATH, tmp_path)
     stored, (model, teacher, batches) = torch.load(path), generate_recovery.task()
-    report = compress.recover(model, teacher, batches, 30, checkpoint=path)
+    report = compress.recover(model, teacher, batches, 30, lr=3e-3, checkpoint=path)
     assert report.errors[0] == stored["course"]["errors"][0]
     assert report.after < report.errors[10] == pytest.approx(stored["course"]["errors"][10], rel=1e-4)
     assert not model[0].weight[:, 0].any()

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_splitting._channels.configs import update_config
+from torch_splitting._channels.configs import is_pretrained, update_config
 from torch_splitting._core import names, shards
 from torch_splitting._model import layers
 from torch_splitting._model.attention import Attention, with_attention
@@ -123,18 +123,20 @@ def _reshaped(model: nn.Module, description: dict[str, Any]) -> nn.Module:
             raise ValueError(f"does not fit the model: {name} is no nn.MultiheadAttention")
     model = with_attention(model, [name for name, m in model.named_modules() if m in opened.values()])
     modules = _modules(model)
+    has_config = any(map(is_pretrained, modules.values()))
     for name, changes in description["resized"].items():
-        _resize(_at(modules, name), name, changes)
+        _resize(_at(modules, name), name, changes, has_config)
     return model
 
 
-def _resize(module: nn.Module, name: str, changes: object) -> None:
+def _resize(module: nn.Module, name: str, changes: object, has_config: bool) -> None:
     if not (isinstance(changes, dict) and all(isinstance(c, list) and len(c) == 2 for c in changes.values())):
         raise ValueError(f"is corrupt: the sizes of {name} are damaged")
     own = sizes(module)
+    if has_config and all(own.get(key) == now for key, (_, now) in changes.items()):
+        return  # the model was made from the shrunk one's config
     for key, (first, now) in changes.items():
-        # A model that is made from the shrunk one's config is narrow already.
-        if key not in own or own[key] not in (first, now) or not _is_within(now, own[key]):
+        if key not in own or own[key] != first or not _is_within(now, own[key]):
             in_the_file = f"{name}.{key:.60} was {first!r:.60} and cut to {now!r:.60} there"
             raise ValueError(
                 f"does not fit the model: {in_the_file}, and is {own.get(key, 'missing')} in the model"
