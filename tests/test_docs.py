@@ -43,8 +43,8 @@ def test_links_anchors_and_commands_lead_somewhere(page):
         for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text)
     ]
     links += [
-        (ROOT / folder / f"{name}.py", "")
-        for folder, name in re.findall(r"-m (examples|benchmarks)\.(\w+)", text)
+        (ROOT / f"{name.replace('.', '/')}.py", "")
+        for name in re.findall(r"-m ((?:examples|benchmarks)(?:\.\w+)+)", text)
     ]
     assert [
         (path, anchor)

@@ -115,7 +115,7 @@ def main() -> None:
     parser.add_argument("model")
     parser.add_argument("train", type=Path)
     parser.add_argument("--times", type=int, default=10, help="how many times the usual 512 sentences")
-    parser.add_argument("--megabytes", type=float, nargs="+", default=[1000, 300], help="the limits")
+    parser.add_argument("--megabytes", type=float, nargs="+", default=[1000], help="the limits")
     args = parser.parse_args()
     torch.set_num_threads(1)
     {"memory": memory, "processes": processes}[args.task](args)

@@ -14,6 +14,7 @@ from tests.fixtures.compress import generate_recovery
 from tests.test_monitor import scalars
 from torch_splitting import compress
 from torch_splitting.compress._recovery.student import Student
+from torch_splitting.optim.adam_sdr import AGE
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:some layers cannot", "ignore:fewer samples", "ignore:prune leaves"
@@ -240,10 +241,12 @@ def test_mistakes_are_named():
 def test_the_stored_checkpoint_of_format_1_resumes(tmp_path):
     path = shutil.copy(generate_recovery.PATH, tmp_path)
     stored, (model, teacher, batches) = torch.load(path), generate_recovery.task()
-    report = compress.recover(model, teacher, batches, 30, lr=3e-3, checkpoint=path)
-    assert report.errors[0] == stored["course"]["errors"][0]
-    assert report.after < report.errors[10] == pytest.approx(stored["course"]["errors"][10], rel=1e-4)
-    assert not model[0].weight[:, 0].any()
+    report = compress.recover(model, teacher, batches, 10, checkpoint=path)
+    assert report.errors == pytest.approx(stored["course"]["errors"], rel=1e-4)
+    assert_close(dict(model.named_parameters()), stored["best"], rtol=0, atol=0)
+
+    assert max(compress.recover(model, teacher, batches, 13, checkpoint=path).errors) == 13
+    assert {state[AGE] for state in torch.load(path)["optimizer"]["state"].values()} == {13}
 
 
 def test_a_long_list_is_sampled_throughout():

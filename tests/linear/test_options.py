@@ -128,7 +128,7 @@ def test_the_compiled_solver_needs_no_help_on_wide_sparse_data(loss, monkeypatch
             )
             point = problem.at(start)  # the gap again, by NumPy
             assert point.objective == pytest.approx(model.objective_, rel=1e-10)
-            slack = problem.penalty.pressures(point.gradient) - model.l1 * problem.penalty.l1_factors
+            slack = problem.penalty.gradient_norms(point.gradient) - model.l1 * problem.penalty.l1_factors
             assert slack.max() < 1e-2 * model.l1
             assert model.gap_ <= 1e-6
 

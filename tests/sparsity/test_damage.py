@@ -196,9 +196,13 @@ def test_a_total_that_leaves_work_out_is_marked():
             self.stack, self.token = nn.Parameter(torch.ones(2, 4, 4)), nn.Parameter(torch.ones(1, 4))
 
         def forward(self, x):
-            return x @ self.stack[1].T + self.token
+            return torch.einsum("bi,eoi->bo", x, self.stack) + self.token
 
     report = ts.sparsity_report(nn.Sequential(nn.Linear(4, 4), Experts()), torch.ones(1, 4))
     assert (report.total.multiply_adds, report.uncounted) == (16, ("1",))
     assert "| total (partial) |" in repr(report)
     assert repr(report).endswith("The multiply-adds leave out 1.")
+
+    Experts.forward = lambda self, x: x @ self.stack[1].T + self.token  # a product that can be counted
+    report = ts.sparsity_report(nn.Sequential(nn.Linear(4, 4), Experts()), torch.ones(1, 4))
+    assert (report.total.multiply_adds, report.uncounted) == (32, ())
