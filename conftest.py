@@ -1,6 +1,8 @@
 """Settings shared by the tests and the docstring examples."""
 
 import os
+import sys
+from collections.abc import Iterator
 
 import pytest
 import torch
@@ -20,6 +22,17 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _fresh_accelerate() -> Iterator[None]:
+    """Forget a test's `Accelerator` or `Trainer`, whose settings accelerate keeps for the whole process."""
+    yield
+    if state := sys.modules.get("accelerate.state"):
+        state.AcceleratorState._reset_state(reset_partial_state=True)
+        state.GradientState._reset_state()
+    for name in [name for name in os.environ if name.startswith("ACCELERATE_")]:
+        del os.environ[name]
 
 
 @pytest.fixture(autouse=True)

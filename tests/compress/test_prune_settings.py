@@ -145,13 +145,8 @@ def test_a_compiled_model_is_pruned_as_the_plain_one(how):
     assert_close(compiled(data[0]), expected(data[0]))
 
 
-@pytest.fixture
-def accelerator():
-    yield accelerate.Accelerator(mixed_precision="bf16", cpu=True)
-    accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
-
-
-def test_a_model_that_is_prepared_for_mixed_precision_goes_through_every_tool(accelerator):
+def test_a_model_that_is_prepared_for_mixed_precision_goes_through_every_tool():
+    accelerator = accelerate.Accelerator(mixed_precision="bf16", cpu=True)
     model, x = mlp(), torch.randn(50, 6)
     optimizer = ts.sparse_optimizer(model, 0.5, 3, pattern="channels", example_input=x)
     train(model := accelerator.prepare(model), x, optimizer)
