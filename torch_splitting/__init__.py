@@ -20,8 +20,9 @@ from torch_splitting.optim import (
 from torch_splitting.prox import (
     L0, L1, L1L2, L2, MCP, SCAD, TV1D, TV2D, Box, Coupled, FixedSupport, GroupLasso, GroupTopK,
     HalfSpace, Hyperplane, IndexedGroupLasso, KSparsePolytope, L1Ball, L2Ball, LHalf, LinfBall, LogSum,
-    NMSparsity, NonNegative, NonzeroSlices, Nuclear, NuclearBall, PlusL2, Prox, RankLimit, Scaled, Selection,
-    Set, Shifted, Simplex, SparseGroupLasso, Tied, TopK, WeightedL1, soft_threshold,
+    NMSparsity, NonNegative, NonzeroSlices, Nuclear, NuclearBall, PlusL2, Prox, Quantized, RankLimit,
+    Rounded, Scaled, Selection, Set, Shifted, Simplex, SparseGroupLasso, Tied, TopK, WeightedL1,
+    soft_threshold,
 )  # fmt: skip
 from torch_splitting.sparsity import (
     LayerReport, MomentumScheduler, SparsityReport, SparsityScheduler, WeightDecayScheduler, channel_groups,
@@ -39,8 +40,8 @@ __all__ = [  # noqa: RUF022
     "L0", "L1", "L1L2", "L2", "MCP", "SCAD", "TV1D", "TV2D", "Box", "Coupled", "FixedSupport", "GroupLasso",
     "GroupTopK", "HalfSpace", "Hyperplane", "IndexedGroupLasso", "KSparsePolytope", "L1Ball", "L2Ball",
     "LHalf", "LinfBall", "LogSum", "NMSparsity", "NonNegative", "NonzeroSlices", "Nuclear", "NuclearBall",
-    "PlusL2", "Prox", "RankLimit", "Scaled", "Selection", "Set", "Shifted", "Simplex", "SparseGroupLasso",
-    "Tied", "TopK", "WeightedL1", "soft_threshold",
+    "PlusL2", "Prox", "Quantized", "RankLimit", "Rounded", "Scaled", "Selection", "Set", "Shifted", "Simplex",
+    "SparseGroupLasso", "Tied", "TopK", "WeightedL1", "soft_threshold",
     # tools for sparse networks
     "LayerReport", "MomentumScheduler", "SparsityReport", "SparsityScheduler", "WeightDecayScheduler",
     "channel_groups", "freeze_zeros", "param_groups", "restore_zeros", "sparse_optimizer",

@@ -14,11 +14,13 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_splitting._core import checks, names, shards
-from torch_splitting._core.numerics import widen
+from torch_splitting._core.numerics import norm, precise, widen
 from torch_splitting._core.shards import in_process_group
 from torch_splitting._core.tensorboard import LogDir, check_log_dir, opened
 from torch_splitting._model.layers import SELECTIONS
+from torch_splitting.optim._step.rule import DENSE
 from torch_splitting.optim.base import BaseOptimizer, ignores_prox, unwrapped
+from torch_splitting.prox import NonzeroSlices, Quantized, Rounded
 from torch_splitting.sparsity.report import weight_sparsity
 
 _LAST_BUCKET = 1e19  # TensorBoard raises if every value lies beyond its buckets
@@ -28,8 +30,8 @@ class Monitor:
     """Attaches to an optimizer and logs every few steps. The steps in between cost nothing more.
 
     It logs the share of zeros in all the optimizer's parameters and in each, the regularizer's value, the
-    residuals and the settings. It warns once if a logged step finds a parameter that is not finite.
-    Under torch.distributed every process makes one, and only rank 0 writes.
+    residuals, the settings and the distance to any grid. It warns once if a logged step finds a parameter
+    that is not finite. Under torch.distributed every process makes one, and only rank 0 writes.
 
     Args:
         optimizer: Any optimizer. Those of torch have no regularizer or residuals to show.
@@ -122,6 +124,7 @@ class Monitor:
         if due:
             with torch.no_grad():
                 self._record_parameters(self._named_parameters(optimizer))
+                self._record_grids(optimizer)
             self._record_weights()
             self._record_optimizer(optimizer)
             if self.writer is not None:
@@ -160,6 +163,19 @@ class Monitor:
             )
             warnings.warn(message, RuntimeWarning, stacklevel=1)
 
+    def _record_grids(self, optimizer: Optimizer) -> None:
+        """Log how far the weights and their dense copy are from their grids, relative to their size."""
+        grids = {param: grid for group in optimizer.param_groups for param, grid in _grids(group)}
+        copies = {optimizer.state.get(param, {}).get(DENSE, param): grid for param, grid in grids.items()}
+        for tag, tensors in ("distance_to_grid", grids), ("distance_to_grid_of_dense_copy", copies):
+            distances, sizes = [], []
+            for x, grid in tensors.items():
+                whole = shards.whole(x)
+                distances.append(norm(precise(whole) - grid.project(whole)))
+                sizes.append(norm(precise(whole)))
+            if any(sizes):
+                self._write({f"overview/{tag}": math.hypot(*distances) / math.hypot(*sizes)})
+
     def _record_weights(self) -> None:
         if self._model is not None and not shards.are_flattened(list(self._model.parameters())):
             self._write({"overview/sparsity_of_weights": weight_sparsity(self._model, self._select)})
@@ -179,3 +195,12 @@ class Monitor:
         if self.writer is not None:
             for tag, value in scalars.items():
                 self.writer.add_scalar(tag, value.item() if isinstance(value, Tensor) else value, self.steps)
+
+
+def _grids(group: dict[str, Any]) -> list[tuple[Tensor, Quantized]]:
+    """Return the parameters of a group that its operator rounds, each with its grid."""
+    prox, params = group.get("prox"), group["params"]
+    if isinstance(prox, NonzeroSlices):
+        prox = prox.inner
+    grids = prox.grids() if isinstance(prox, Rounded) else [prox] * len(params)
+    return [(x, grid) for x, grid in zip(params, grids, strict=True) if isinstance(grid, Quantized)]

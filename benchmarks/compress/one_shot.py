@@ -72,16 +72,33 @@ def compared(
     return markdown_table(["method", *(x if isinstance(x, str) else f"{x:.0%}" for x in levels)], rows)
 
 
-def minilm(args: Any) -> None:
-    (dense, tokenizer), train, test = (
-        sentences.load(args.model),
-        read_pairs(args.train),
-        read_pairs(args.test)[:500],
-    )
+def sentence_data(
+    dense: nn.Module, tokenizer: Any, train_file: Path, test_file: Path
+) -> tuple[list[Any], list[Any], Callable[[nn.Module], tuple[float, float]]]:
+    """Return the batches for calibration and validation, and what scores a model on 500 test pairs.
+
+    The scores are the mean cosine to the dense embeddings, and Spearman's correlation in percent.
+    """
+    train, test = read_pairs(train_file), read_pairs(test_file)[:500]
     calibration, validation = (
         sentences.batches(tokenizer, sorted((row[0] for row in part), key=len))
         for part in (train[:512], train[-256:])
     )
+    test.sort(key=lambda row: len(row[0] + row[1]))
+    data = sentences.batches(tokenizer, [sentence for row in test for sentence in row[:2]])
+    expected = sentences.embeddings(dense, data)
+
+    def score(model: nn.Module) -> tuple[float, float]:
+        found = sentences.embeddings(model, data)
+        correlation = spearmanr((found[::2] * found[1::2]).sum(1), [float(row[2]) for row in test]).statistic
+        return float((found * expected).sum(1).mean()), 100 * correlation
+
+    return calibration, validation, score
+
+
+def minilm(args: Any) -> None:
+    dense, tokenizer = sentences.load(args.model)
+    calibration, validation, scores = sentence_data(dense, tokenizer, args.train, args.test)
     make = functools.partial(
         pruned, dense, [f"encoder.layer.{i}" for i in range(len(dense.encoder.layer))], calibration
     )
@@ -97,14 +114,10 @@ def minilm(args: Any) -> None:
             )
         )
         return
-    test.sort(key=lambda row: len(row[0] + row[1]))
-    data = sentences.batches(tokenizer, [sentence for row in test for sentence in row[:2]])
-    expected, aim = sentences.embeddings(dense, data), sentences.embeddings(dense, validation)
+    aim = sentences.embeddings(dense, validation)
 
     def score(model: nn.Module) -> str:
-        found = sentences.embeddings(model, data)
-        correlation = spearmanr((found[::2] * found[1::2]).sum(1), [float(row[2]) for row in test]).statistic
-        return f"{(found * expected).sum(1).mean():.3f}, {100 * correlation:.1f}"
+        return "{:.3f}, {:.1f}".format(*scores(model))
 
     print(f"cosine to the dense embedding, and Spearman's correlation (dense: {score(dense)})")
     print(

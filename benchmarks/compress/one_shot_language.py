@@ -41,6 +41,15 @@ def scores(model: nn.Module, rows: Tensor, expected: list[Tensor]) -> tuple[floa
     return torch.stack(losses).mean().exp().item(), torch.stack(divergences).mean().item()
 
 
+def rows_of(tokenizer: Any, data: Path) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
+    """Return the batches for calibration, and the rows for validation and for the test."""
+    count = CALIBRATION_ROWS + VALIDATION_ROWS
+    rows = real_models.token_rows(tokenizer, data / "wikitext2-valid.txt", count, LENGTH)
+    is_held_out = torch.arange(count) % (count // VALIDATION_ROWS) == 0
+    test = real_models.token_rows(tokenizer, data / "wikitext2-test.txt", TEST_ROWS, LENGTH)
+    return rows[~is_held_out].split(ROWS_A_BATCH), rows[is_held_out], test
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("model")
@@ -51,10 +60,7 @@ def main() -> None:
 
     dense, tokenizer = real_models.language_model(args.model)
     dense.config.use_cache = False
-    count = CALIBRATION_ROWS + VALIDATION_ROWS
-    rows = real_models.token_rows(tokenizer, args.data / "wikitext2-valid.txt", count, LENGTH)
-    is_held_out = torch.arange(count) % (count // VALIDATION_ROWS) == 0
-    calibration, validation = rows[~is_held_out].split(ROWS_A_BATCH), rows[is_held_out]
+    calibration, validation, test = rows_of(tokenizer, args.data)
     blocks = [f"model.layers.{place}" for place in range(len(dense.model.layers))]
     make = functools.partial(pruned, dense, blocks, calibration)
     for shown in args.time or ():
@@ -65,7 +71,6 @@ def main() -> None:
     if args.time:
         return
 
-    test = real_models.token_rows(tokenizer, args.data / "wikitext2-test.txt", TEST_ROWS, LENGTH)
     expected = [log_probabilities(dense, row) for row in test]
     print(f"dense perplexity: {scores(dense, test, expected)[0]:.1f}", flush=True)
 

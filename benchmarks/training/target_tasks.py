@@ -1,4 +1,4 @@
-"""The tasks of benchmarks.training.target_sparsity and benchmarks.training.channel_accuracy."""
+"""The tasks of target_sparsity, channel_accuracy and few_bits in benchmarks.training."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from examples import characters, fashion_data
-from torch_splitting import sparsity_report
+from torch_splitting import Quantized, sparsity_report
 
 Level = float | str  # a share of zeros, "2:4", or 0 for dense
 
@@ -41,6 +41,15 @@ def extra_work(model: nn.Module, task: "Task", level: Level) -> str | None:
     totals = [sparsity_report(m, torch.zeros(1, 1, 28, 28)).total for m in (model, cnn(1 - level))]
     found, asked = (total.remaining_multiply_adds for total in totals)
     return f"{found} multiply-adds, and not {asked}" if found > asked else None
+
+
+def grid_of(bits: float) -> Quantized:
+    return Quantized(bits, group_size=None)
+
+
+def off_the_grid(model: nn.Module, task: "Task", bits: Any) -> str | None:
+    is_on_it = not bits or all(grid_of(bits).contains(weight) for weight in weights_of(model, task))
+    return None if is_on_it else "weights off their grid"
 
 
 @dataclass(frozen=True)
@@ -128,3 +137,6 @@ TASKS = {
 }
 WEIGHT_TASKS = list(TASKS)
 TASKS["channels"] = replace(TASKS["CNN"], levels=(0.5, 0.75), shortfall=extra_work)
+for name in ("transformer", "CNN"):
+    TASKS[f"{name}-bits"] = replace(TASKS[name], levels=(1.58, 2), shortfall=off_the_grid)
+GRID_TASKS = ["transformer-bits", "CNN-bits"]

@@ -156,7 +156,7 @@ def test_a_file_for_another_model_is_refused_by_name(path, make, message):
 def test_other_files_are_refused(path):
     for metadata, message in (
         (None, "not written by compress.save"),
-        ({"torch_splitting": "2"}, "format version 2"),
+        ({"torch_splitting": "3"}, "format version 3"),
     ):
         safetensors.torch.save_file({"x": torch.ones(1)}, path, metadata)
         with pytest.raises(ValueError, match=message):

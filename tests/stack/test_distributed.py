@@ -50,6 +50,7 @@ def test_parameters_residuals_and_regularizer_are_global(results, wrapper, name)
 
 
 @every_run
+@pytest.mark.usefixtures("results")  # whose processes write the checkpoints
 def test_a_checkpoint_of_two_resumes_in_one(folder, wrapper, name):
     model, resumed = runs.network(), runs.network()
     optimizer = runs.RUNS[name](resumed)

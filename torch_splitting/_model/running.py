@@ -1,6 +1,7 @@
 """Runs a model on an example, and leaves no trace of that."""
 
 import contextlib
+import inspect
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -72,3 +73,11 @@ def run(model: nn.Module, example: Example, device: torch.device | None = None) 
         return model(*args, **kwargs)
     finally:
         rewind()
+
+
+def innermost(model: nn.Module) -> nn.Module:
+    """Return the model inside wrappers that pass any arguments on, as torch.compile's and DDP do."""
+    kinds = {argument.kind for argument in inspect.signature(type(model).forward).parameters.values()}
+    children = list(model.children())
+    is_wrapper = "_orig_mod" in model._modules or inspect.Parameter.VAR_POSITIONAL in kinds
+    return innermost(children[0]) if is_wrapper and len(children) == 1 else model

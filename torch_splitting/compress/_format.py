@@ -16,13 +16,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting.compress import _bits
+from torch_splitting._model.grids import arguments_of
+from torch_splitting.compress import _bits, _packing
 from torch_splitting.compress._files import replacing
+from torch_splitting.prox import Quantized
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_WITHOUT_GRIDS = 1  # the version of a file that has no packed weight, which older releases then load too
 _MARK = "torch_splitting"
 _KINDS = {"tensors": dict, "attention": list, "resized": dict, "sparse": list}
 _BUFFER = "buffer:"  # stands before the name of a buffer that the state_dict leaves out
+_PARTS = ("mask", "values", "signs", "bytes", "integers", "scales", "zero_points")  # in the checksum's order
 _DAMAGED = "is corrupt: its description of the model is damaged"
 _HEADER_BYTES = 100  # about what each stored part adds to the header
 
@@ -41,6 +45,7 @@ def write(
     state: Mapping[str, Tensor | str],
     description: dict[str, Any],
     buffers: Mapping[str, tuple[Tensor, bool]],
+    grids: Mapping[str, Quantized],
 ) -> None:
     """Write a file, which appears whole or not at all.
 
@@ -49,11 +54,15 @@ def write(
         state: The tensors of the state_dict, or for each that is tied the name of the first.
         description: What `load` has to change in a fresh model.
         buffers: The other buffers, each with whether to store its values, or else only their checksum.
+        grids: Those of the tensors that are to be packed.
     """
     stored: dict[str, Tensor] = {}
-    entries = {name: x if isinstance(x, str) else _add(stored, name, x) for name, x in state.items()}
+    entries = {
+        name: x if isinstance(x, str) else _add(stored, name, x, grids.get(name)) for name, x in state.items()
+    }
     text = _as_json(description | {"tensors": entries})
-    metadata = {_MARK: str(FORMAT_VERSION), "model": text, "checksum": _checksum_of_text(text)}
+    version = FORMAT_VERSION if grids else _WITHOUT_GRIDS
+    metadata = {_MARK: str(version), "model": text, "checksum": _checksum_of_text(text)}
     if buffers:
         notes = {
             name: _add(stored if is_kept else {}, _BUFFER + name, x) | {"dtype": _dtype_name(x.dtype)}
@@ -68,11 +77,19 @@ def write(
         raise kind(f"{path} could not be written: {getattr(error, 'strerror', None) or error}") from error
 
 
-def _add(stored: dict[str, Tensor], name: str, tensor: Tensor) -> dict[str, Any]:
+def _add(
+    stored: dict[str, Tensor], name: str, tensor: Tensor, grid: Quantized | None = None
+) -> dict[str, Any]:
     """Add a tensor's parts to those that are stored, and return its entry in the description."""
-    parts = _encoded(name, tensor.detach().cpu().resolve_conj().resolve_neg())
+    tensor = tensor.detach().cpu().resolve_conj().resolve_neg()
+    if grid is None:
+        parts = _encoded(name, tensor)
+    else:
+        parts = {f"{name}:{key}": part for key, part in _packing.encoded(tensor, grid).items()}
     stored |= parts
     entry = {"shape": list(tensor.shape), "checksum": _checksum(parts.values())}
+    if grid is not None:
+        return entry | {"dtype": _dtype_name(tensor.dtype), "grid": arguments_of(grid)}
     return entry if _is_known(tensor.dtype) else entry | {"dtype": _dtype_name(tensor.dtype)}
 
 
@@ -135,6 +152,7 @@ class Reader:
     Attributes:
         description: The object in its metadata, whose top level has been checked.
         buffers: What it says of each buffer that the state_dict leaves out.
+        grids: Those of the packed tensors that have been read.
     """
 
     def __init__(self, path: Path) -> None:
@@ -148,9 +166,12 @@ class Reader:
         metadata = self._file.metadata() or {}
         if _MARK not in metadata:
             raise ValueError("was not written by compress.save")
-        if metadata[_MARK] != str(FORMAT_VERSION):
+        if metadata[_MARK] not in (str(_WITHOUT_GRIDS), str(FORMAT_VERSION)):
             found = metadata[_MARK][:20]
-            raise ValueError(f"has format version {found}, and this torch_splitting reads {FORMAT_VERSION}")
+            raise ValueError(
+                f"has format version {found}, and this torch_splitting reads up to {FORMAT_VERSION}"
+            )
+        self.grids: dict[str, Quantized] = {}
         self.description = _parsed(metadata.get("model"), metadata.get("checksum"))
         if {key: type(value) for key, value in self.description.items()} != _KINDS:
             raise ValueError(_DAMAGED)
@@ -186,11 +207,7 @@ class Reader:
     def _keys(self, name: str) -> list[str]:
         if name in self._shapes:
             return [name]
-        return [
-            f"{name}:{part}"
-            for part in ("mask", "values", "signs", "bytes")
-            if f"{name}:{part}" in self._shapes
-        ]
+        return [f"{name}:{part}" for part in _PARTS if f"{name}:{part}" in self._shapes]
 
     def _read(self, name: str, entry: dict[str, Any], shape: list[int]) -> Tensor:
         keys, count = self._keys(name), math.prod(shape)
@@ -202,10 +219,14 @@ class Reader:
             parts = [self._file.get_tensor(key).clone() for key in keys]  # the file may be overwritten later
             if _checksum(parts) != entry.get("checksum"):
                 raise ValueError("its checksum is wrong")
+            if "grid" in entry:
+                self.grids[name] = _packing.grid_from(entry["grid"], shape)
+                named = {key.removeprefix(f"{name}:"): part for key, part in zip(keys, parts, strict=True)}
+                return _packing.decoded(named, self.grids[name], shape, _dtype_named(entry.get("dtype")))
             if dtype is not None:
                 return parts[0].view(dtype).view(shape)
             return (parts[0] if keys == [name] else _decoded(count, *parts)).view(shape)
-        except (ValueError, RuntimeError, TypeError, _safetensors().SafetensorError) as error:
+        except (ValueError, OverflowError, RuntimeError, TypeError, _safetensors().SafetensorError) as error:
             _raise_if_out_of_memory(error)
             raise ValueError(f"is corrupt: {name} is damaged ({error})") from error
 
@@ -230,21 +251,14 @@ def _raise_if_out_of_memory(error: Exception) -> None:
 
 
 def _decoded(count: int, mask: Tensor, values: Tensor, signs: Tensor | None = None) -> Tensor:
-    is_nonzero = _unpacked(mask, count)
+    is_nonzero = _bits.unpacked_whole(mask, count)
     if values.shape != (int(is_nonzero.count_nonzero()),):
         raise ValueError("its mask and its values differ in number")
     flat = values.new_zeros(count)
     if signs is not None:
-        is_negative = _unpacked(signs, count - len(values))
-        flat.masked_fill_(torch.zeros_like(is_nonzero).masked_scatter_(~is_nonzero, is_negative), -0.0)
+        _bits.sign_zeros_(flat, ~is_nonzero, signs)
     _bits.as_integers(flat).masked_scatter_(is_nonzero, _bits.as_integers(values))
     return flat
-
-
-def _unpacked(data: Tensor, count: int) -> Tensor:
-    if data.dtype != torch.uint8 or data.shape != (math.ceil(count / 8),):
-        raise ValueError("a mask has the wrong length")
-    return _bits.unpacked(data, count)
 
 
 def _safetensors() -> ModuleType:

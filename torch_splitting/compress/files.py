@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_splitting._channels.configs import is_pretrained, update_config
 from torch_splitting._core import names, shards
-from torch_splitting._model import layers
+from torch_splitting._model import grids, layers
 from torch_splitting._model.attention import Attention, with_attention
 from torch_splitting._model.copying import copied, replace
 from torch_splitting._model.offloading import offloaded
@@ -20,10 +20,12 @@ from torch_splitting.compress.layers import SparseLinear, why_not_sparse
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write a model's tensors to one safetensors file, with each sparse one as a mask and its values.
+    """Write a model's tensors to one safetensors file, in little room and to the bit.
 
-    The file also says what `shrink` and `to_sparse` have changed, so that `load` can repeat it on a fresh
-    model. It holds no code. It replaces an older file only once it is whole.
+    A sparse tensor is stored as a mask and its values, and one on a grid as packed integers. A weight that has
+    left its grid is stored whole, with a warning. The file also says what `shrink` and `to_sparse` have
+    changed, so that `load` can repeat it on a fresh model. It holds no code. It replaces an older file only
+    once it is whole.
 
     Examples:
         >>> import pathlib, tempfile
@@ -41,7 +43,9 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         "resized": {name: _changes(module) for name, module in modules.items() if vars(module).get(BEFORE)},
         "sparse": [name for name, module in modules.items() if isinstance(module, SparseLinear)],
     }
-    _format.write(Path(path), _state(model), description, _unlisted.to_save(modules))
+    state = _state(model)
+    packed = {_plain(name): grid for name, grid in grids.find(model, "it is stored unpacked").items()}
+    _format.write(Path(path), state, description, _unlisted.to_save(modules), packed)
 
 
 def load(model: nn.Module, path: str | os.PathLike[str]) -> nn.Module:
@@ -66,10 +70,10 @@ def load(model: nn.Module, path: str | os.PathLike[str]) -> nn.Module:
         rehearsal = _reshaped(copied(model), reader.description)
         state = _read(reader, rehearsal)
         buffers = _unlisted.read(reader, _modules(rehearsal))
-        _restored(rehearsal, reader.description, state, buffers)
+        _restored(rehearsal, reader, state, buffers)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)} {error}") from error
-    return _restored(_reshaped(model, reader.description), reader.description, state, buffers)
+    return _restored(_reshaped(model, reader.description), reader, state, buffers)
 
 
 def _plain(name: str) -> str:
@@ -191,7 +195,7 @@ def _read(reader: _format.Reader, model: nn.Module) -> dict[str, Tensor]:
 
 
 def _restored(
-    model: nn.Module, description: dict[str, Any], state: dict[str, Tensor], buffers: dict[str, Tensor]
+    model: nn.Module, reader: _format.Reader, state: dict[str, Tensor], buffers: dict[str, Tensor]
 ) -> nn.Module:
     """Put tensors into a model of the right sizes, tied as they were, and swap its layers."""
     placed: dict[int, Tensor] = {}
@@ -201,7 +205,9 @@ def _restored(
             setattr(module, key, tied)
         else:
             placed[id(state[name])] = _fill(module, key, state[name])
-    modules = _modules(model)
+    packed = {id(state[_plain(name)]): grid for name, grid in reader.grids.items() if _plain(name) in state}
+    grids.note(model, {placed[key]: grid for key, grid in packed.items()})
+    modules, description = _modules(model), reader.description
     for name, module, key in _unlisted.of(modules):
         if name in buffers:
             _fill(module, key, buffers[name])

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torch_splitting import _native
 from torch_splitting._core.numerics import precise, without_autocast
-from torch_splitting._model import layers
+from torch_splitting._model import grids, layers
 from torch_splitting._model.sizes import BEFORE, sizes
 from torch_splitting.compress import _bits
 from torch_splitting.compress._dense_weight import DenseWeight
@@ -61,8 +61,9 @@ class SparseLinear(nn.Module):
         self.stride: tuple[int, ...] = getattr(dense, "stride", ())
         self.register_buffer("bias", None if bias is None else bias.detach().clone())
         self.dense_sizes = sizes(dense)  # with the next, what a file of a shrunk model has to say
-        if hasattr(dense, BEFORE):
-            setattr(self, BEFORE, getattr(dense, BEFORE))
+        for note in (BEFORE, grids.NOTES):
+            if hasattr(dense, note):
+                setattr(self, note, getattr(dense, note))
         self._store(weight)
         self.train(dense.training)
 

@@ -19,8 +19,8 @@ from torch_splitting._core.inputs import Example
 from torch_splitting._model import layers
 from torch_splitting._model.attention import Attention
 from torch_splitting._model.copying import copied, with_values
+from torch_splitting._model.running import innermost
 from torch_splitting._model.sizes import BEFORE
-from torch_splitting.compress._fitting.calibration import innermost
 from torch_splitting.prox.coupled import nearest_multiple
 
 _WEIGHTS = re.compile(r"model(-\d+-of-\d+)?\.safetensors(\.index\.json)?")

@@ -1,29 +1,21 @@
 """Prunes a trained model in one call, with no labels and no training."""
 
-import contextlib
-import warnings
 from collections.abc import Iterable
 
 import torch
 from torch import nn
 
-from torch_splitting._core import checks, names
-from torch_splitting._core import progress as bars
-from torch_splitting._core.random_state import rewinder
-from torch_splitting._model import offloading
-from torch_splitting._model.running import evaluating
+from torch_splitting._core import checks
 from torch_splitting._model.tensors import Exclusions
-from torch_splitting.compress._fitting import calibration
-from torch_splitting.compress._fitting.choice import EXCLUDED, Choice
-from torch_splitting.compress._fitting.memory import checked_memory
+from torch_splitting.compress._fitting.call import OnLayer, Options, fit_in_place, warn_of_gaps
+from torch_splitting.compress._fitting.choice import Choice
 from torch_splitting.compress._fitting.network import Network
 from torch_splitting.compress._fitting.report import PrunedLayer as PrunedLayer
 from torch_splitting.compress._fitting.report import PruneReport as PruneReport
 from torch_splitting.compress._fitting.shelf import Shelf
-from torch_splitting.compress._fitting.team import Team
-from torch_splitting.compress._fitting.twin import Twin, check_writable
+from torch_splitting.compress._fitting.twin import check_writable
 from torch_splitting.compress._fitting.values import Values
-from torch_splitting.prox import GroupTopK, NMSparsity, TopK
+from torch_splitting.prox import GroupTopK, NMSparsity, Quantized, TopK
 
 Limit = TopK | NMSparsity | GroupTopK
 
@@ -85,32 +77,26 @@ def prune(
     """
     check_writable(model, "prune")
     _check_limit(prox, multiple)
-    quiet = None if progress is None else not checks.flag("progress", progress)
-    device = offloading.execution_device(model) if device is None else _usable(device)
-    team = Team(checks.choice("distributed", distributed, (None, True, False)))
 
-    with contextlib.ExitStack() as stack:
-        stack.callback(rewinder(model.parameters()))
-        try:
-            with team.failing_together(), torch.inference_mode(False):
-                twin = Twin(model)
-                shelf = stack.enter_context(Shelf(checked_memory(memory, twin.device)))
-                data = calibration.read(twin.model, batches, shelf)
-                if not sum(team.gather(len(data))):
-                    raise ValueError("batches is empty: prune needs some inputs to see what each layer does")
-                choice = Choice(model, twin, exclude, prox)
-                with evaluating(twin.model):
-                    network = Network(twin.model, data, team, device, choice.takes)
-                    report, values = _fit(network, shelf, choice, prox, multiple, quiet)
-            _warn(report)
-        except BaseException as error:
-            error.add_note("prune has left the model as it was")
-            raise
-        twin.write(values.items, "prune has finished every layer")
-    return report
+    def fit(network: Network, shelf: Shelf, choice: Choice, on_layer: OnLayer) -> tuple[PruneReport, Values]:
+        from torch_splitting.compress._fitting import channels, weights  # they need an extra
+
+        if isinstance(prox, GroupTopK):
+            report, values = channels.prune(network, shelf, choice, prox, multiple, on_layer)
+        else:
+            report, values = weights.prune(network, shelf, choice, prox, on_layer)
+        what = "cannot refit some layers that lose inputs" if report.widths else "leaves some layers dense"
+        warn_of_gaps(f"prune {what}", report.skipped, report.undetermined)
+        return report, values
+
+    return fit_in_place(
+        "prune", model, batches, prox, fit, Options(exclude, progress, memory, device, distributed)
+    )
 
 
 def _check_limit(prox: object, multiple: int) -> None:
+    if isinstance(prox, Quantized):
+        raise TypeError(f"prune makes zeros: for {prox!r}, call compress.quantize")
     if not isinstance(prox, Limit):
         raise TypeError(
             f"prox must be a TopK or an NMSparsity, as in TopK(sparsity=0.7), or a GroupTopK, got {prox!r}"
@@ -123,37 +109,3 @@ def _check_limit(prox: object, multiple: int) -> None:
         )
     if checks.integer("multiple", multiple, minimum=1) > 1 and not isinstance(prox, GroupTopK):
         raise ValueError(f"multiple rounds the widths of a GroupTopK, and means nothing for {prox!r}")
-
-
-def _usable(device: torch.device | str) -> torch.device:
-    try:
-        probe = torch.zeros(1, device=device)
-        probe.item()
-    except (AssertionError, RuntimeError, TypeError) as error:
-        raise ValueError(f"device={device!r} cannot be used: {error}") from error
-    return probe.device
-
-
-def _fit(
-    network: Network, shelf: Shelf, choice: Choice, prox: Limit, multiple: int, quiet: bool | None
-) -> tuple[PruneReport, Values]:
-    from torch_splitting.compress._fitting import channels, weights  # they need an extra
-
-    hidden = True if network.team.rank > 0 else quiet
-    with bars.bar("prune", len(network.surveyed_layers()), unit="layer", disable=hidden) as bar:
-        if isinstance(prox, GroupTopK):
-            return channels.prune(network, shelf, choice, prox, multiple, bar.update)
-        return weights.prune(network, shelf, choice, prox, bar.update)
-
-
-def _warn(report: PruneReport) -> None:
-    surprises = {name: why for name, why in report.skipped.items() if why != EXCLUDED}
-    if surprises:
-        what = "cannot refit some layers that lose inputs" if report.widths else "leaves some layers dense"
-        warnings.warn(f"prune {what}.\n{names.explained(surprises)}", stacklevel=3)
-    if report.undetermined:
-        warnings.warn(
-            f"fewer samples reached {names.listed(report.undetermined)} than each has inputs, so it may fit "
-            "these batches and no others. Give more batches, or exclude it",
-            stacklevel=3,
-        )

@@ -13,6 +13,7 @@ from torch_splitting._core import checks, tensorboard
 from torch_splitting._core.random_state import rewinder
 from torch_splitting._core.tensorboard import LogDir
 from torch_splitting._model import layers
+from torch_splitting._model.running import innermost
 from torch_splitting.compress._fitting import calibration
 from torch_splitting.compress._fitting.calibration import Batch
 from torch_splitting.compress._fitting.memory import checked_memory
@@ -129,7 +130,7 @@ def _check_models(model: nn.Module, teacher: nn.Module) -> None:
 
 def _are_logits(model: nn.Module, logits: bool | None) -> bool | None:
     """Transformers also calls its outputs logits where no softmax follows."""
-    problem = getattr(getattr(calibration.innermost(model), "config", None), "problem_type", None)
+    problem = getattr(getattr(innermost(model), "config", None), "problem_type", None)
     return False if logits is None and problem in ("regression", "multi_label_classification") else logits
 
 

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from torch_splitting._core import checks
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step.adam import MOMENTS, adam_rule
-from torch_splitting.optim._step.aids import AID_CHECKS, check_aids
+from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, with_dense_copy
 from torch_splitting.optim._step.rule import AGE, Update
 from torch_splitting.optim.base import Check, Options
 from torch_splitting.optim.proximal import PROXIMAL_CHECKS, ProximalOptimizer
@@ -60,7 +60,8 @@ class AdamSDR(ProximalOptimizer):
         maximize: Whether to maximise the loss. The regularizer is still minimised.
         fused: None uses the extension where it applies, True insists on it, False is plain torch.
         feedback: The share of what the prox removes that is given back at the next step. At 1, v is a dense
-            copy in which pruned weights go on learning. The prox must be a box or a sparsity constraint.
+            copy in which pruned weights go on learning. The prox must be a box, a sparsity constraint or a
+            grid. Under `Quantized`, 0 stands for 1.
         regrowth: With feedback, the share of its move that a pruned weight makes.
         amsgrad: Whether d comes from the largest s so far, as in AdamW.
         foreach: Taken as AdamW takes it, and of no effect: `fused` chooses the implementation.
@@ -124,7 +125,7 @@ class AdamSDR(ProximalOptimizer):
         return {}
 
     def _derived(self, options: Options) -> Options:
-        check_aids(options | {"precondition": False})
+        check_aids(with_dense_copy(options) | {"precondition": False})
         if options["feedback"] and (prox := options["prox"]) is not None and not prox.axis_aligned:
             raise ValueError(
                 f"feedback={options['feedback']} would change the solution under {prox!r}: "

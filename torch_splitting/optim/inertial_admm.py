@@ -12,7 +12,7 @@ from torch_splitting.optim import _adaptation
 from torch_splitting.optim._adaptation import ADAPTABLE
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step import precision
-from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
+from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids, with_dense_copy
 from torch_splitting.optim._step.batch import Job, State
 from torch_splitting.optim._step.rule import Rule, Update, averaged, flush
 from torch_splitting.optim.base import Check, Options
@@ -151,7 +151,7 @@ class InertialADMM(ProximalOptimizer):
         return super().hyperparameters(group) | {name: values[name] for name in ADAPTABLE}
 
     def _derived(self, options: Options) -> Options:
-        check_aids(options)
+        check_aids(with_dense_copy(options))
         for name, check in _RANGES.items():
             if callable(options[name]):
                 options[name] = check(name, options[name](options["step"]))

@@ -1,6 +1,7 @@
 """The base of optimizers whose step is an element-wise rule followed by a prox."""
 
 import math
+import warnings
 from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
 
@@ -80,6 +81,16 @@ class ProximalOptimizer(BaseOptimizer):
         if group["fused"]:
             options = self._options(group)
             insist_on_fused(options["prox"], self._update(options), group["params"])
+
+    def _check_edits(self, group: Group, edits: Collection[str], options: Options) -> None:
+        super()._check_edits(group, edits, options)
+        prox = options["prox"]
+        if "prox" in edits and prox is not None and prox.discrete and not options.get("feedback"):
+            warnings.warn(
+                f"{type(self).__name__} keeps no dense copy here, so {prox!r} rounds small steps away: give "
+                "the grid itself to AdamSDR, SDR or InertialADMM",
+                stacklevel=1,
+            )
 
     def _required_state(self, options: Options) -> Collection[str]:
         return [key for key in self._update(options).rule.state if key not in AID_STATE]

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from torch_splitting._core import checks
 from torch_splitting.optim import _parts
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids
+from torch_splitting.optim._step.aids import AID_CHECKS, check_aids, seen_by_rule, with_aids, with_dense_copy
 from torch_splitting.optim._step.batch import State
 from torch_splitting.optim._step.rule import Rule, Update, averaged
 from torch_splitting.optim.base import Check, Closure, Options, step_size
@@ -68,7 +68,8 @@ class SDR(ProximalOptimizer):
             near 0.02 then suit. The prox must be None, a box or a sparsity constraint such as `TopK`.
         eps: Gradients well below it are scaled alike, and not blown up.
         feedback: The share of what a projection removes that is given back at the next step. Near 1,
-            pruned weights gather gradient and can return. The prox must be None or a set.
+            pruned weights gather gradient and can return. The prox must be None or a set. Under `Quantized`,
+            0 stands for 1.
         regrowth: With feedback, the share of its gradient that a pruned weight gathers. Below 1, fewer
             return on noise alone. The prox must then be as for `precondition`.
         lr: Another spelling of `gamma`.
@@ -137,7 +138,7 @@ class SDR(ProximalOptimizer):
         return super()._checked(group, names)
 
     def _derived(self, options: Options) -> Options:
-        check_aids(options)
+        check_aids(with_dense_copy(options))
         if options["gradient_at"] == "x" and (options["precondition"] or options["feedback"]):
             raise ValueError('gradient_at="x" is the paper\'s method, and takes no precondition or feedback')
         return options

@@ -10,6 +10,7 @@ from torch_splitting.prox.groups import IndexedGroupLasso, SparseGroupLasso
 from torch_splitting.prox.nonconvex import L0, MCP, SCAD, LHalf, LogSum
 from torch_splitting.prox.norms import L1, L1L2, L2, GroupLasso, WeightedL1, soft_threshold
 from torch_splitting.prox.polytopes import KSparsePolytope, L1Ball, Simplex
+from torch_splitting.prox.quantized import Quantized, Rounded
 from torch_splitting.prox.spectral import Nuclear, NuclearBall, RankLimit
 from torch_splitting.prox.structured import GroupTopK, NMSparsity
 from torch_splitting.prox.support import FixedSupport
@@ -46,7 +47,9 @@ __all__ = [
     "NuclearBall",
     "PlusL2",
     "Prox",
+    "Quantized",
     "RankLimit",
+    "Rounded",
     "Scaled",
     "Selection",
     "Set",

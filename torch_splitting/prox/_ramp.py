@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_splitting._core import shards
 from torch_splitting.prox.combinators import Tied
 from torch_splitting.prox.coupled import Coupled
+from torch_splitting.prox.quantized import Quantized, Rounded
 from torch_splitting.prox.structured import NMSparsity
 from torch_splitting.prox.topk import Limit, Smoothable
 
@@ -26,6 +27,11 @@ def limit_of(prox: Any) -> Any:
 def top_k_of(prox: Any) -> Any:
     """Do as `limit_of`, but return None for an N:M pattern."""
     return limit if isinstance(limit := limit_of(prox), Limit) else None
+
+
+def grid_of(prox: Any) -> Quantized | None:
+    """Return the grid onto which an operator of `sparse_optimizer` rounds, if it does."""
+    return prox.grid if isinstance(prox, Rounded) else None
 
 
 def present_sparsity(prox: Any, xs: Sequence[Tensor]) -> float:

@@ -91,6 +91,11 @@ class Prox(ABC):
         return False
 
     @property
+    def discrete(self) -> bool:
+        """Whether the prox rounds small moves away, so that training needs a dense copy of the weights."""
+        return False
+
+    @property
     def finite(self) -> bool:
         """Whether h is known to be a penalty alone, with no constraint in it."""
         return False

@@ -34,7 +34,8 @@ class _Combinator(Prox):
     convex, separable, joint = map(of_inner, ("convex", "separable", "joint"))
     elementwise, proportional = map(of_inner, ("elementwise", "proportional"))
     slice_dim, indicator, axis_aligned = map(of_inner, ("slice_dim", "indicator", "axis_aligned"))
-    finite, blockwise = of_inner("finite"), blockwise_as_inner()
+    finite, discrete = map(of_inner, ("finite", "discrete"))
+    blockwise = blockwise_as_inner()
 
     @abstractmethod
     def _prox(self, xs: list[Tensor], step: float) -> list[Tensor]: ...

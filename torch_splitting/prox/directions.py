@@ -34,6 +34,7 @@ class NonzeroSlices(Prox):
     dims: Sequence[Sequence[int]]
     joint = True
     indicator, axis_aligned, finite = map(of_inner, ("indicator", "axis_aligned", "finite"))
+    discrete = of_inner("discrete")
     blockwise = blockwise_as_inner()
 
     def __post_init__(self) -> None:

@@ -4,11 +4,13 @@ Beside the options of `AdamSDR`, such a group holds these:
 
 - "step" counts the steps taken, of "total_steps".
 - "prox" is the target. The ramp reaches it after the share "ramp" of the run, from the share "start" of it.
+  A grid hardens along a line, over that share or `HARDENING`, whichever is larger.
 - "lr" is the size of the next step. Before the first it is the "peak", for a scheduler to start from.
 - "schedule" is True while the step size warms up to the peak and falls to 0, `WARM_UP_ONLY` if it stays at
   the peak, and False once a scheduler or the user has taken it over.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -17,10 +19,11 @@ from torch import Tensor
 
 from torch_splitting._core import shards
 from torch_splitting.prox import Prox
-from torch_splitting.prox._ramp import limit_of, present_sparsity, ramped, top_k_of
+from torch_splitting.prox._ramp import grid_of, limit_of, present_sparsity, ramped, top_k_of
 from torch_splitting.prox.topk import Limit
 
 WARM_UP_ONLY = "warm-up"
+HARDENING = 0.8  # the share of the run over which a grid hardens; the rest settles the weights on it
 
 Entries = Mapping[str, Any]
 
@@ -79,8 +82,15 @@ def has_ramp(prox: Prox | None) -> bool:
     return limit is not None and not (isinstance(limit, Limit) and limit.sparsity is None)
 
 
+def has_target(prox: Prox | None) -> bool:
+    """Whether an operator comes in over the run: as a share of zeros, an N:M pattern or a grid."""
+    return has_ramp(prox) or grid_of(prox) is not None
+
+
 def target_step(group: Entries) -> int:
-    """Return the number of steps after which the ramp is over."""
+    """Return the number of steps after which the ramp is over, and any grid is hard."""
+    if grid_of(group["prox"]) is not None:
+        return math.ceil(round(_hardening_steps(group), 9))
     return 1 if group["start"] == 1 else math.ceil(round(_ramp_steps(group), 9))
 
 
@@ -90,9 +100,19 @@ def progress(group: Entries, step: int) -> float:
     return max(1 - (1 - group["start"]) * left**3, 0.0)
 
 
+def overall_progress(group: Entries) -> float:
+    """Return how far the last step has come: with its grid if it has one, which is the last to arrive."""
+    if grid_of(group["prox"]) is None:
+        return progress(group, group["step"])
+    return min(group["step"] / _hardening_steps(group), 1.0)
+
+
 def operator_at(group: Entries, step: int) -> Prox | None:
-    """Return the operator of step number `step`, from 1. One that is no share of zeros is left as it is."""
+    """Return the operator of step number `step`, from 1. One with no target is left as it is."""
     prox = group["prox"]
+    grid = grid_of(prox)
+    if grid is not None and step < target_step(group):
+        prox = dataclasses.replace(prox, grid=dataclasses.replace(grid, fade=step / _hardening_steps(group)))
     if not has_ramp(prox) or progress(group, step) == 1:
         return prox
     sparsity = getattr(limit_of(prox), "sparsity", None)
@@ -101,6 +121,8 @@ def operator_at(group: Entries, step: int) -> Prox | None:
 
 def progress_made(prox: Prox, params: list[Tensor]) -> float:
     """Return the share of the way to a target that the weights have come already."""
+    if not has_ramp(prox):
+        return 1.0
     limit = top_k_of(prox)
     if limit is None:
         return float(all(limit_of(prox).contains(shards.whole(param)) for param in params))
@@ -122,3 +144,7 @@ def ramp_from(group: Entries, made: float, ramp: float) -> dict[str, float]:
 
 def _ramp_steps(group: Entries) -> float:
     return max(group["ramp"] * group["total_steps"], 1)
+
+
+def _hardening_steps(group: Entries) -> float:
+    return max(HARDENING * group["total_steps"], _ramp_steps(group))

@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 
 from torch_splitting._core import shards
 from torch_splitting.optim._checkpoint import Group
+from torch_splitting.prox._ramp import grid_of
 from torch_splitting.sparsity import _course, _trainers
 from torch_splitting.sparsity.target import meets_target
 
@@ -67,13 +68,13 @@ class Ending:
             warnings.warn(message, stacklevel=1)
 
     def _ramps(self) -> list[Group]:
-        return [group for group in self._groups if _course.has_ramp(group["prox"])]
+        return [group for group in self._groups if _course.has_target(group["prox"])]
 
     def _target_step(self) -> int:
         return max(map(_course.target_step, self._ramps()), default=0)
 
     def _progress(self) -> float:
-        return min((_course.progress(group, group["step"]) for group in self._ramps()), default=1.0)
+        return min((_course.overall_progress(group) for group in self._ramps()), default=1.0)
 
     def _foretell(self, sign: str) -> None:
         if not self._foretold:
@@ -86,6 +87,8 @@ class Ending:
         short = [group for group in self._ramps() if not meets_target(group, self._trained)]
         if not short:
             return None
+        if any(grid_of(group["prox"]) is not None for group in short):
+            return f"the model is short of its target, and not on its grid. {self._cause()}"
         params = [param for group in short for param in group["params"]]
         zeros = shards.total([(shards.local(param) == 0).sum() for param in params], params)
         share = int(zeros) / sum(param.numel() for param in params)

@@ -12,9 +12,11 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from torch_splitting._core.inputs import Example
+from torch_splitting._model import grids, layers
+from torch_splitting._model.tensors import excluded
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.prox import GroupTopK, NMSparsity, Prox
-from torch_splitting.prox._ramp import limit_of
+from torch_splitting.prox import GroupTopK, NMSparsity, Prox, Quantized, Rounded
+from torch_splitting.prox._ramp import grid_of, limit_of
 from torch_splitting.sparsity.channels import channel_groups
 from torch_splitting.sparsity.grouping import param_groups
 
@@ -33,8 +35,8 @@ class Grouping:
     example_input: Example | None
     multiple: int
 
-    def groups(self, limit: Prox) -> dict[str, Group]:
-        """Return the groups of the trainable parameters under a top-k or an N:M pattern, by their role."""
+    def groups(self, limit: Prox, grid: Quantized | None) -> dict[str, Group]:
+        """Return the groups of the trainable parameters by their role, under a limit and perhaps a grid."""
         if isinstance(limit, GroupTopK):
             groups = channel_groups(
                 self.model,
@@ -45,7 +47,20 @@ class Grouping:
             )
         else:
             groups = param_groups(self.model, limit, exclude=self.exclude, select="layers")
-        return {_role(group): group for group in groups}
+        by_role = {_role(group): group for group in groups}
+        if grid is not None:
+            self._put_on_grid(groups, grid)
+        return by_role
+
+    def _put_on_grid(self, groups: list[Group], grid: Quantized) -> None:
+        """Have the groups round their layers' weights, whether those turn sparse or not."""
+        skipped = excluded(self.model, self.exclude)
+        dims = {w.tensor: w.input_dim for w in layers.weights(self.model) if w.tensor not in skipped}
+        for group in groups:
+            if any(param in dims for param in group["params"]):
+                group["prox"] = Rounded(group["prox"], grid, [dims.get(param) for param in group["params"]])
+                pairs = zip(group["params"], group["prox"].grids(), strict=True)
+                grids.note(self.model, {param: each for param, each in pairs if each is not None})
 
     def regrouped(self, prox: Prox, params: Collection[Tensor]) -> dict[str, Group]:
         """Return the groups that `params` would have under an operator's limit, if only they trained."""
@@ -53,7 +68,7 @@ class Grouping:
         if isinstance(limit, NMSparsity):
             limit = dataclasses.replace(limit, dim=None)
         with _only_trainable(self.model, set(params)):
-            return self.groups(limit)
+            return self.groups(limit, grid_of(prox))
 
     def names(self, params: Sequence[Tensor]) -> tuple[str, ...]:
         """Return what the model calls some parameters."""

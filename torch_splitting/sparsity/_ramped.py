@@ -53,8 +53,8 @@ class RampedAdamSDR(AdamSDR):
 
     @property
     def target_step(self) -> int:
-        """The number of steps after which the sparsity is at its target."""
-        ramps = [group for group in self.param_groups if _course.has_ramp(group["prox"])]
+        """The number of steps after which the sparsity is at its target, and the weights are on any grid."""
+        ramps = [group for group in self.param_groups if _course.has_target(group["prox"])]
         return max(map(_course.target_step, ramps), default=0)
 
     def add_param_group(self, param_group: Group) -> None:

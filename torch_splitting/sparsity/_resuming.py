@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step.rule import DENSE
-from torch_splitting.prox import Coupled, NMSparsity, Prox
-from torch_splitting.prox._ramp import limit_of
+from torch_splitting.prox import Coupled, NMSparsity, Prox, Rounded
+from torch_splitting.prox._ramp import grid_of, limit_of
 from torch_splitting.sparsity import _course
 
 CHOICES = (None, "checkpoint", "arguments")
@@ -69,7 +69,9 @@ def _replan(old: Group, new: Group, state: dict[Tensor, dict[str, Any]], given: 
 def _share_of_new_target(old: Prox, made: float, new: Prox) -> float:
     """Return how far towards a new target a run has come, given its progress towards the old one."""
     old_limit, new_limit = limit_of(old), limit_of(new)
-    if isinstance(new_limit, NMSparsity) or isinstance(old, Coupled) != isinstance(new, Coupled):
+    if new_limit is None or _zeros(old) == _zeros(new):  # only the grid is another
+        return made
+    if isinstance(new_limit, NMSparsity) or _is_on_channels(old) != _is_on_channels(new):
         return 0.0
     if isinstance(old_limit, NMSparsity):  # a pattern that is fading in has no zeros yet
         zeros = 1 - old_limit.n / old_limit.m if made == 1 else 0.0
@@ -79,17 +81,28 @@ def _share_of_new_target(old: Prox, made: float, new: Prox) -> float:
 
 
 def _is_retargeted(old: Group, new: Group) -> bool:
-    both_ramp = _course.has_ramp(old["prox"]) and _course.has_ramp(new["prox"])
-    return both_ramp and _target(old["prox"]) != _target(new["prox"])
+    if _course.has_ramp(old["prox"]) != _course.has_ramp(new["prox"]):  # the zeros were frozen
+        return False
+    if _course.has_ramp(old["prox"]) and _zeros(old["prox"]) != _zeros(new["prox"]):
+        return True
+    return grid_of(old["prox"]) != grid_of(new["prox"])
 
 
-def _target(prox: Prox) -> str:
+def _is_on_channels(prox: Prox) -> bool:
+    return isinstance(prox.inner if isinstance(prox, Rounded) else prox, Coupled)
+
+
+def _zeros(prox: Prox) -> str:
+    """Describe the zeros that an operator asks for."""
+    if not _course.has_ramp(prox):
+        return "fixed zeros"
     limit = limit_of(prox)
     if isinstance(limit, NMSparsity):
         return f'pattern="{limit.n}:{limit.m}"'
-    return f"sparsity={limit.sparsity}" + (" of the channels" if isinstance(prox, Coupled) else "")
+    return f"sparsity={limit.sparsity}" + (" of the channels" if _is_on_channels(prox) else "")
 
 
 def _describe(group: Group) -> str:
-    target = _target(group["prox"]) if _course.has_ramp(group["prox"]) else "fixed zeros"
-    return f"{target} in total_steps={group['total_steps']}"
+    grid = grid_of(group["prox"])
+    bits = "" if grid is None else f" and {grid!r}"
+    return f"{_zeros(group['prox'])}{bits} in total_steps={group['total_steps']}"

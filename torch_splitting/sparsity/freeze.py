@@ -1,5 +1,6 @@
 """Fine-tuning with the zeros held in place."""
 
+import dataclasses
 import warnings
 
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch_splitting._core.shards import whole
 from torch_splitting.optim._checkpoint import Group
 from torch_splitting.optim._step import precision
 from torch_splitting.optim._step.precision import COMPENSATION
-from torch_splitting.prox import FixedSupport, Prox
+from torch_splitting.prox import FixedSupport, Prox, Quantized, Rounded
 from torch_splitting.prox._ramp import limit_of
 
 
@@ -19,7 +20,7 @@ def freeze_zeros(optimizer: Optimizer, prox: Prox | None = None, *, pin_empty: b
 
     The operator of each group that has one becomes a `FixedSupport`. If no group has one, as in a new
     optimizer for a sparse model, every group gets one. The masks travel in the optimizer's `state_dict()`.
-    To undo it, assign another operator to `group["prox"]`.
+    A grid stays. To undo it, assign another operator to `group["prox"]`.
 
     Args:
         optimizer: An optimizer that takes a `prox`.
@@ -44,11 +45,26 @@ def freeze_zeros(optimizer: Optimizer, prox: Prox | None = None, *, pin_empty: b
     with_prox = [group for group in optimizer.param_groups if group["prox"] is not None]
     groups = with_prox or optimizer.param_groups
     # Whatever can raise, a warning too, comes before the first change.
-    operators = [FixedSupport(masks, prox) for masks in _supports(optimizer, groups, pin_empty)]
+    supports = [FixedSupport(masks, prox) for masks in _supports(optimizer, groups, pin_empty)]
+    operators = list(map(_with_grid_of, groups, supports))
     for group, operator in zip(groups, operators, strict=True):
         if getattr(limit_of(group["prox"]), "power", None):
             _restart_dense_copies(optimizer, group)
         group["prox"] = operator
+
+
+def _with_grid_of(group: Group, support: FixedSupport) -> Prox:
+    """Return the fixed zeros, on the group's grid if it has one."""
+    old = group["prox"]
+    if isinstance(old, Rounded):
+        return dataclasses.replace(old, inner=support)
+    if isinstance(old, Quantized) and not isinstance(old.dim, tuple):
+        return Rounded(
+            support, old, [int(x.dim() > 1) if old.dim is None else old.dim for x in group["params"]]
+        )
+    if isinstance(old, Prox) and old.discrete:
+        raise ValueError(f"freeze_zeros cannot keep the grid of {old!r}")
+    return support
 
 
 def _supports(optimizer: Optimizer, groups: list[Group], pin_empty: bool) -> list[list[Tensor]]:

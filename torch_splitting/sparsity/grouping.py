@@ -11,7 +11,7 @@ from torch_splitting._model import layers
 from torch_splitting._model.layers import Weight, check_model
 from torch_splitting._model.tensors import Exclusions, excluded
 from torch_splitting.optim._checkpoint import Group
-from torch_splitting.prox import NMSparsity, NonzeroSlices, Prox
+from torch_splitting.prox import NMSparsity, NonzeroSlices, Prox, Quantized
 from torch_splitting.prox._ramp import limit_of
 from torch_splitting.prox.base import ProxLike, as_prox, fits
 from torch_splitting.sparsity._other_groups import scales, trained_matrices, with_the_rest
@@ -22,7 +22,7 @@ __all__ = ["Exclusions", "channel_groups", "param_groups"]
 _MEND = "Give param_groups select='layers'"
 _WEIGHT_NORM = "{} would give NaN under weight normalisation if a prox emptied a slice. " + _MEND
 _SCALES = "{} would be pruned as weights, though they are scales or tokens. " + _MEND
-_OUTPUTS = "{} would get the N:M pattern along a dimension that is not their inputs. " + _MEND
+_OUTPUTS = "{} would get the N:M pattern or the groups along a dimension that is not their inputs. " + _MEND
 _EMBEDDINGS = "{} would be ranked with the weights, and an embedding can take their whole budget. " + _MEND
 
 
@@ -46,8 +46,9 @@ def param_groups(
         exclude: Modules, or names of modules or parameters with `*` as a wildcard, to leave dense.
         select: "layers" takes the weights of linear, convolution, recurrent and attention layers, and is the
             one to use. It leaves embeddings, what is tied to them, tokens and scales dense, and honours a
-            model's `no_weight_decay()`. Given `prox`, it also runs N:M along each layer's inputs, and keeps
-            weight-normalised layers finite. "matrices" takes every parameter of two or more dimensions.
+            model's `no_weight_decay()`. Given `prox`, it also runs N:M and grids along each layer's inputs,
+            and keeps weight-normalised layers finite. "matrices" takes every parameter of two or more
+            dimensions.
         **options: More options for the first group, such as `weight_decay`.
 
     Examples:
@@ -89,7 +90,7 @@ def _group(params: list[Tensor], prox: Prox | None) -> Group:
 
 
 def _layer_groups(weights: list[Weight], prox: Prox | None) -> list[Group]:
-    """Return one group, or under N:M one for each dimension along which some layers keep their inputs."""
+    """Return one group, or under N:M or a grid one for each dimension that is some layers' inputs."""
     groups = []
     for operator, members in _by_operator(weights, prox):
         normed = [weight.name for weight in members if weight.normed_dims]
@@ -103,7 +104,7 @@ def _layer_groups(weights: list[Weight], prox: Prox | None) -> list[Group]:
 
 
 def _by_operator(weights: list[Weight], prox: Prox | None) -> list[tuple[Prox | None, list[Weight]]]:
-    """Turn an N:M pattern along each layer's inputs, and leave out the layers that it does not fit."""
+    """Turn a grid or an N:M pattern along each layer's inputs, and leave out what a pattern does not fit."""
     pattern = _undirected_pattern(prox)
     if pattern is None:
         return [(prox, weights)]
@@ -114,19 +115,21 @@ def _by_operator(weights: list[Weight], prox: Prox | None) -> list[tuple[Prox | 
         members = [weight for weight in weights if weight.input_dim == dim]
         unfit += [weight.name for weight in members if not fits(operator, weight.tensor)]
         parts.append((operator, [weight for weight in members if weight.name not in unfit]))
-    if unfit:
+    if unfit and isinstance(pattern, NMSparsity):
         reason = f"their inputs are not a multiple of {pattern.m}"
         warnings.warn(f"{pattern!r} leaves {names.listed(unfit)} dense: {reason}", stacklevel=4)
     return parts
 
 
-def _undirected_pattern(prox: Prox | None) -> NMSparsity | None:
-    """Return the N:M pattern that an operator is or wraps, unless it was given a dimension."""
-    pattern = limit_of(prox)
-    return pattern if isinstance(pattern, NMSparsity) and pattern.dim is None else None
+def _undirected_pattern(prox: Prox | None) -> NMSparsity | Quantized | None:
+    """Return the grid that an operator is, or the N:M pattern that it is or wraps, if that has no `dim`."""
+    pattern = prox if isinstance(prox, Quantized) else limit_of(prox)
+    return pattern if isinstance(pattern, NMSparsity | Quantized) and pattern.dim is None else None
 
 
 def _along(prox: Any, dim: int) -> Prox:
+    if isinstance(prox, Quantized):
+        return dataclasses.replace(prox, dim=dim)
     change = {"dim": dim} if isinstance(prox, NMSparsity) else {"inner": _along(prox.inner, dim)}
     return prox if dim == 1 else dataclasses.replace(prox, **change)
 

@@ -10,7 +10,7 @@ from torch_splitting._core import checks, names
 from torch_splitting._core.inputs import Example
 from torch_splitting._model import layers
 from torch_splitting._model.tensors import Exclusions, excluded, listed
-from torch_splitting.prox import GroupTopK, NMSparsity, Prox, TopK
+from torch_splitting.prox import GroupTopK, NMSparsity, Prox, Quantized, TopK
 from torch_splitting.prox.topk import USUAL_FLOOR
 from torch_splitting.sparsity import _course, _defaults, _resuming
 from torch_splitting.sparsity._layout import Grouping
@@ -27,6 +27,7 @@ def sparse_optimizer(
     example_input: Example | None = None,
     exclude: Exclusions = (),
     multiple: int = 1,
+    quantized: Quantized | None = None,
     lr: float | None = None,
     weight_decay: float | None = None,
     power: float | None = 2.0,
@@ -54,6 +55,8 @@ def sparse_optimizer(
         example_input: For "channels", an input on which `channel_groups` follows them through the model.
         exclude: Modules, or names of modules or parameters with `*` as a wildcard, to leave dense.
         multiple: For "channels", a number to whose nearest multiple each width is rounded.
+        quantized: A grid for the same weights. It hardens over 80% of the run, or over the ramp if that is
+            longer. `sparsity` may then be 0. With "channels" it needs `group_size=None`.
         lr: The largest step size. The default falls as the layers widen, and is about a tenth as large
             for trained weights. `optimizer.defaults["lr"]` shows it.
         weight_decay: As in AdamW. By default it follows from `lr` and `total_steps`.
@@ -87,10 +90,12 @@ def sparse_optimizer(
         raise ValueError('pattern="channels" needs an example_input, to find the layers that are coupled')
     if pattern != "channels" and multiple != 1:
         raise ValueError(f'multiple={multiple!r} needs pattern="channels", got {pattern!r}')
+    if quantized is not None:
+        _check_grid(quantized, pattern)
 
     exclude = listed(exclude)
     grouping = Grouping(model, exclude, example_input, multiple)
-    groups = grouping.groups(_operator(weights, pattern, sparsity, power))
+    groups = grouping.groups(_operator(weights, pattern, sparsity, power), quantized)
     _warn_of_frozen(weights, excluded(model, exclude))
     for group in groups.values():
         if group["prox"] is not None:
@@ -102,10 +107,23 @@ def sparse_optimizer(
     if weight_decay is None:
         weight_decay = _defaults.weight_decay(lr, total_steps)
     course = {"total_steps": total_steps, "ramp": ramp, "schedule": schedule}
-    options = {"feedback": 1, "regrowth": 0.5} | options
+    # With a grid alone, a zero is a level like any other.
+    options = {"feedback": 1, "regrowth": 0.5 if sparsity or quantized is None else 1} | options
     optimizer = RampedAdamSDR(list(groups.values()), lr, course, weight_decay=weight_decay, **options)
     optimizer._thawing, optimizer._resume, optimizer._given = Thawing(grouping, groups), resume, given
     return optimizer
+
+
+def _check_grid(quantized: object, pattern: str) -> None:
+    if not isinstance(quantized, Quantized):
+        raise TypeError(f"quantized must be a Quantized, as in Quantized(bits=4), got {quantized!r}")
+    if (quantized.dim, quantized.parts, quantized.fade) != (None, None, None):
+        raise ValueError(f"sparse_optimizer sets dim, parts and fade itself: got {quantized!r}")
+    if pattern == "channels" and quantized.group_size is not None:
+        raise ValueError(
+            "cutting channels out would shift the inputs between the groups of the grid: give Quantized "
+            "group_size=None, or call compress.quantize after compress.shrink"
+        )
 
 
 def _weights_of(model: nn.Module) -> list[layers.Weight]:

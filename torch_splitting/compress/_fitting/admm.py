@@ -8,6 +8,9 @@ A small ρ lets the support move, and a large one settles it. ρ rises in a few 
 one product with a matrix that is inverted once a stage. That matrix is definite even where XᵀX is singular.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -34,6 +37,34 @@ NARROW = 5e6  # outputs × columns³, up to which single exchanges of weights ar
 ROUNDINGS = 10  # the least eigenvalue of a matrix that is to be inverted, in units of its own rounding
 
 
+class Schedule(NamedTuple):
+    """How ρ rises: by equal factors, in stages of so many steps."""
+
+    first_rho: float
+    last_rho: float
+    stages: int
+    steps_a_stage: int
+
+    @property
+    def steps(self) -> int:
+        """The number of steps in all."""
+        return self.stages * self.steps_a_stage
+
+
+def scaled(problem: Problem, dense: Tensor, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return H and C for the variable W·diag(column scales), and those scales, in the dtype of δ."""
+    gram, cross = problem.gram.to(damping.dtype), problem.cross.to(damping.dtype)
+    column_scales = (gram.diagonal(dim1=1, dim2=2).clamp(min=0) + damping).sqrt()[:, None]
+    hessian = gram / column_scales / column_scales.mT
+    hessian.diagonal(dim1=1, dim2=2).fill_(1)
+    return hessian, (cross + damping[:, None] * dense) / column_scales, column_scales
+
+
+def effort_for(dense: Tensor) -> int:
+    """Return how many times the usual number of steps a layer can afford."""
+    return max(1, min(int(CHEAP / (dense.numel() * dense.shape[2])), MOST_EFFORT))
+
+
 def solve(problem: Problem, dense: Tensor, limit: Limit, taps: int, row_scales: Tensor | None) -> Tensor:
     """Return a matrix within the limit that fits the problem well.
 
@@ -45,18 +76,19 @@ def solve(problem: Problem, dense: Tensor, limit: Limit, taps: int, row_scales: 
         row_scales: How much an error in each output matters, if not all alike.
     """
     columns = dense.shape[2]
-    diagonal = problem.gram.diagonal(dim1=1, dim2=2).clamp(min=0)
     damping = damping_for(problem)
+    hessian, target, column_scales = scaled(problem, dense, damping)
+    rows = 1 if row_scales is None else row_scales  # each row of the variable has its own scale too
+    target *= rows
 
-    # The variable is W·diag(column_scales), with each row times its own scale.
-    column_scales = (diagonal + damping).sqrt()[:, None]
-    rows = 1 if row_scales is None else row_scales
-    hessian = problem.gram / column_scales / column_scales.mT
-    hessian.diagonal(dim1=1, dim2=2).fill_(1)
-    target = (problem.cross + damping[:, None] * dense) / column_scales * rows
+    effort = effort_for(dense)
+    schedule = Schedule(FIRST_RHO, LAST_RHO, STAGES * effort, STEPS_A_STAGE)
 
-    effort = max(1, min(int(CHEAP / (dense.numel() * columns)), MOST_EFFORT))
-    z = _iterate(hessian, target, dense * column_scales * rows, limit, taps, STAGES * effort)
+    def project(x: Tensor, step: int) -> Tensor:
+        left = max(1 - (step + 1) / (RAMP * schedule.steps), 0)
+        return _projected(x, limit, taps, 1 - left**3)
+
+    z = iterate(hessian, target, dense * column_scales * rows, schedule, project)
 
     if problem.count > PLENTY * columns:
         spare = (1 - LEAST_DAMPING) * damping[:, None] / column_scales**2
@@ -95,19 +127,20 @@ def damping_for(problem: Problem) -> Tensor:
     return torch.where(damping > torch.finfo(damping.dtype).tiny, damping, 1)
 
 
-def _iterate(hessian: Tensor, target: Tensor, z: Tensor, limit: Limit, taps: int, stages: int) -> Tensor:
-    growth = (LAST_RHO / FIRST_RHO) ** (1 / (stages - 1))
-    ramp_steps = RAMP * (stages * STEPS_A_STAGE)
+def iterate(
+    hessian: Tensor, target: Tensor, z: Tensor, schedule: Schedule, project: Callable[[Tensor, int], Tensor]
+) -> Tensor:
+    """Run ADMM from Z, which is overwritten. `project` gets a point and the number of the step, from 0."""
+    growth = (schedule.last_rho / schedule.first_rho) ** (1 / (schedule.stages - 1))
     u = torch.zeros_like(z)
-    for stage in range(stages):
-        rho = FIRST_RHO * growth**stage
+    for stage in range(schedule.stages):
+        rho = schedule.first_rho * growth**stage
         inverse = _shifted_inverse(hessian, rho)
         u /= growth  # U is the dual variable over ρ
-        for step in range(stage * STEPS_A_STAGE, (stage + 1) * STEPS_A_STAGE):
+        for step in range(stage * schedule.steps_a_stage, (stage + 1) * schedule.steps_a_stage):
             right_side = torch.add(target, z.sub_(u), alpha=rho)  # C + ρ(Z − U)
             u.baddbmm_(right_side, inverse)  # which now holds W + U
-            progress = 1 - max(1 - (step + 1) / ramp_steps, 0) ** 3
-            z = _projected(u, limit, taps, progress)
+            z = project(u, step)
             u -= z
     return z
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torch_splitting._core.inputs import Call, as_arguments, mapped, tensors_in
+from torch_splitting._model.running import innermost
 from torch_splitting.compress._fitting.shelf import Holding, Shelf
 
 _IGNORED_LABEL = -100  # which transformers puts at the padding of a decoder's labels
@@ -28,6 +29,11 @@ class Padding(NamedTuple):
                 rows = mask.flatten().repeat_interleave(math.prod(shape[2:]))
                 found = rows if found is None else found & rows
         return found
+
+    def removed(self, x: Tensor) -> Tensor:
+        """Return an activation's rows at the real tokens, or all of it if no mask fits it."""
+        real = self.real_rows(x.shape[:-1])
+        return x if real is None else x.flatten(0, -2)[real.to(x.device)]
 
 
 class Batch(NamedTuple):
@@ -71,14 +77,6 @@ def read(model: nn.Module, batches: object, shelf: Shelf, most: int | None = Non
             holding.put_down()
         found.append(Batch(call, padding, holding, fingerprint))
     return found
-
-
-def innermost(model: nn.Module) -> nn.Module:
-    """Return the model inside wrappers that pass any arguments on, as torch.compile's and DDP do."""
-    kinds = {argument.kind for argument in inspect.signature(type(model).forward).parameters.values()}
-    children = list(model.children())
-    is_wrapper = "_orig_mod" in model._modules or inspect.Parameter.VAR_POSITIONAL in kinds
-    return innermost(children[0]) if is_wrapper and len(children) == 1 else model
 
 
 def _inputs(batch: Any, signature: inspect.Signature, is_loader: bool) -> Call:

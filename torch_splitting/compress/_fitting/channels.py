@@ -43,7 +43,7 @@ def prune(
     cut = _Cut(network, shelf, limit, multiple, choice.excluded_names())
     surprises = {name: why.text for name, why in cut.units.whole.items() if why.cause not in _EXPECTED}
     if surprises:
-        warnings.warn(f"some layers cannot lose channels.\n{names.explained(surprises)}", stacklevel=4)
+        warnings.warn(f"some layers cannot lose channels.\n{names.explained(surprises)}", stacklevel=5)
     cut.run(on_layer)
     return _report(network, choice, cut), cut.fitting.values
 

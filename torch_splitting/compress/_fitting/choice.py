@@ -8,16 +8,17 @@ from torch_splitting._model import layers
 from torch_splitting._model.attention import Attention
 from torch_splitting._model.tensors import Exclusions, excluded, joined, names_of
 from torch_splitting._model.views import View
+from torch_splitting.compress._fitting import layouts
 from torch_splitting.compress._fitting.network import layer_name
 from torch_splitting.compress._fitting.twin import Twin
-from torch_splitting.prox import GroupTopK, NMSparsity, Prox
+from torch_splitting.prox import GroupTopK, NMSparsity, Prox, Quantized
 
 # Each reason can follow "it".
 EXCLUDED = "is excluded"
 _TIED = "is tied to an embedding"
 _LISTED = "is listed in the model's no_weight_decay()"
 _COMPUTED = "has a weight that is computed or quantised"
-_OTHER_KIND = "is of a kind that prune does not take"
+_OTHER_KIND = "is of a kind that cannot be fitted"
 _IDLE = "did not run on the batches"
 _PARTLY_IDLE = "has parts that no batch has reached"
 
@@ -30,6 +31,9 @@ class Choice:
         twin: Its twin, by whose names the weights go.
         exclude: What the user has left out.
         limit: What the weights are to meet.
+
+    Attributes:
+        grids: Under a `Quantized`, its form for each tensor that has been taken.
     """
 
     def __init__(self, model: nn.Module, twin: Twin, exclude: Exclusions, limit: Prox) -> None:
@@ -37,6 +41,7 @@ class Choice:
         self._excluded = excluded(model, exclude)
         self._tables, self._listed = set(layers.embeddings(model)), layers.undecayed(model)
         self._misfits: dict[str, str] = {}
+        self.grids: dict[str, Quantized] = {}
 
     def takes(self, weight: View) -> bool:
         """Whether a weight that has entered a product is to be fitted."""
@@ -45,7 +50,27 @@ class Choice:
         if isinstance(self._limit, NMSparsity) and weight.shape[2] % self._limit.m:
             self._misfits[weight.name] = f"has a number of inputs that is no multiple of {self._limit.m}"
             return False
+        if isinstance(self._limit, Quantized):
+            return self._note_grid(weight, self._limit)
         return True
+
+    def _note_grid(self, weight: View, prox: Quantized) -> bool:
+        """Whether the groups of a grid can run along a weight's inputs, as along its tensor's others."""
+        grid = layouts.along_inputs(prox, weight, self._twin.model.get_parameter(weight.name).shape)
+        if grid is None or self.grids.setdefault(weight.name, grid) != grid:
+            self._misfits[weight.name] = "is multiplied in slices, or along more than one dimension"
+            return False
+        return True
+
+    def embeddings(self) -> list[str]:
+        """Return the names of the twin's embedding tables that the user has not left out."""
+        tables = set(layers.embeddings(self._twin.model))
+        found = [name for name, x in self._twin.model.named_parameters() if x in tables and x.dim() == 2]
+        return [name for name in found if not self._is_excluded(name) and self._is_plain(name)]
+
+    def by_source(self, grids: dict[str, Quantized]) -> dict[Tensor, Quantized]:
+        """Return the grids of some of the twin's tensors by the model's own."""
+        return {self._twin.source(name): grid for name, grid in grids.items()}
 
     def excluded_names(self) -> set[str]:
         """Return the names of the twin's parameters that the user has left out."""
@@ -122,6 +147,10 @@ class Choice:
     def _parameters_of(self, module: nn.Module) -> list[str]:
         names = names_of(self._twin.model)
         return [names[id(param)] for param in module.parameters()]
+
+    def _is_plain(self, name: str) -> bool:
+        tensor = self._twin.source(name)
+        return type(tensor) is nn.Parameter and tensor.is_floating_point() and tensor.numel() > 0
 
     def _is_excluded(self, name: str) -> bool:
         return self._twin.source(name) in self._excluded

@@ -150,12 +150,8 @@ class Network:
 
     def run(self, batch: Batch, watcher: Watcher) -> Any:
         """Return the model's outputs for a batch."""
-        batch.holding.take_up()
-        try:
-            with watcher:
-                return running.run(self.model, batch.call, self.home)
-        finally:
-            batch.holding.put_down()
+        with batch.holding.at_hand(), watcher:
+            return running.run(self.model, batch.call, self.home)
 
     def watch(self, note: Callable[[Batch, Layer, Product, Tensor], None]) -> None:
         """Run every batch, and show each layer's product and its outputs to a function."""

@@ -17,6 +17,8 @@ from torch_splitting.compress._fitting.shelf import Holding, Shelf
 from torch_splitting.compress._fitting.survey import SUMS, Key, norm_of
 from torch_splitting.compress._fitting.values import Values
 
+_READERS = (*SUMS, "embedding", "embedding_bag")  # of tensors that may have new values, beside the products
+
 
 class Stop(NamedTuple):
     """Where a pass waits: before a layer or a named BatchNorm, or after a layer, with its outputs."""
@@ -85,7 +87,7 @@ class Pass(Watcher):
         norm = norm_of(self.finder, func, args)
         if norm is not None:
             self._wait(Stop(norm, args[0]))
-        if self._values is not None and (norm is not None or operation_name(func) in SUMS):
+        if self._values is not None and (norm is not None or operation_name(func) in _READERS):
             args, kwargs = mapped(self._values.for_operand, (tuple(args), kwargs))
         result = func(*args, **kwargs)
         self.run.holding.add(result, (args, kwargs))

@@ -120,12 +120,9 @@ class Regression:
 
     def __init__(self, problem: Problem, dense: Tensor, row_scales: Tensor | None) -> None:
         self._problem, self._dense = problem, dense
-        damping = widen(admm.damping_for(problem))
-        diagonal = widen(problem.gram.diagonal(dim1=1, dim2=2).clamp(min=0))
-        self._column_scales = (diagonal + damping).sqrt()[:, None]
-        self._hessian = widen(problem.gram) / self._column_scales / self._column_scales.mT
-        self._hessian.diagonal(dim1=1, dim2=2).fill_(1)
-        self._target = (widen(problem.cross) + damping[:, None] * dense) / self._column_scales
+        self._hessian, self._target, self._column_scales = admm.scaled(
+            problem, dense, widen(admm.damping_for(problem))
+        )
 
         rows = torch.ones_like(dense[..., :1]) if row_scales is None else row_scales
         total = float((problem.squares * rows[..., 0] ** 2).sum())

@@ -1,4 +1,4 @@
-"""What `prune` tells of its work."""
+"""What `prune` and `quantize` tell of their work."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -65,10 +65,59 @@ class PruneReport:
         parts = [tables.markdown(header, rows)]
         if self.whole:
             parts += ["These layers keep all their channels.", names.explained(self.whole)]
-        if self.skipped:
-            parts += ["These layers were not fitted.", names.explained(self.skipped)]
-        if self.undetermined:
-            parts.append(
-                f"Too few samples reached {names.listed(self.undetermined)} for the error to be trusted."
-            )
-        return "\n\n".join(parts)
+        return "\n\n".join(parts + _gaps(self.skipped, self.undetermined))
+
+
+class QuantizedLayer(NamedTuple):
+    """What `quantize` made of one layer.
+
+    Attributes:
+        weights: The number of its weights.
+        bits: What a weight takes when it is packed, with its share of the scales and the zero points.
+        error: How far its outputs on the batches are from their targets, relative to the targets' spread.
+            For what was only rounded, it is the relative error of the weights.
+    """
+
+    weights: int
+    bits: float
+    error: float
+
+
+@dataclass(frozen=True, repr=False)
+class QuantizeReport:
+    """What `quantize` did. It prints as a Markdown table.
+
+    Attributes:
+        layers: The layers that were fitted, in the order in which they run, and the embeddings before them.
+        skipped: For each layer that could not be fitted or was excluded, the reason.
+        undetermined: The layers that saw fewer samples than they have inputs.
+    """
+
+    layers: dict[str, QuantizedLayer]
+    skipped: dict[str, str]
+    undetermined: tuple[str, ...] = ()
+
+    @property
+    def bits(self) -> float:
+        """The mean over the weights of these layers."""
+        layers = self.layers.values()
+        return sum(x.bits * x.weights for x in layers) / sum(x.weights for x in layers)
+
+    def __repr__(self) -> str:
+        rows = [
+            [name, f"{x.weights:,}", f"{x.bits:.2f}", f"{x.error:.3f}"] for name, x in self.layers.items()
+        ]
+        weights = sum(layer.weights for layer in self.layers.values())
+        rows.append(["total", f"{weights:,}", f"{self.bits:.2f}", ""])
+        table = tables.markdown(["layer", "weights", "bits a weight", "error"], rows)
+        return "\n\n".join([table, *_gaps(self.skipped, self.undetermined)])
+
+
+def _gaps(skipped: dict[str, str], undetermined: tuple[str, ...]) -> list[str]:
+    """Return the paragraphs on the layers that were not fitted, or not well."""
+    parts = []
+    if skipped:
+        parts += ["These layers were not fitted.", names.explained(skipped)]
+    if undetermined:
+        parts.append(f"Too few samples reached {names.listed(undetermined)} for the error to be trusted.")
+    return parts

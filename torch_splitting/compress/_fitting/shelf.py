@@ -5,9 +5,11 @@ filled again, bit for bit, before anything reads it.
 """
 
 import collections
+import contextlib
 import ctypes
 import tempfile
 import weakref
+from collections.abc import Iterator
 from dataclasses import dataclass
 from types import TracebackType
 from typing import IO, Self
@@ -152,6 +154,15 @@ class Holding:
                 is_new = storage not in self._records and all(storage is not s for s in _storages(operands))
                 if is_new and storage.nbytes() >= SMALLEST:
                     self._records[storage] = _Record(storage.nbytes(), weakref.ref(x))
+
+    @contextlib.contextmanager
+    def at_hand(self) -> Iterator[None]:
+        """Give all the tensors their values for a while."""
+        self.take_up()
+        try:
+            yield
+        finally:
+            self.put_down()
 
     def take_up(self) -> None:
         """Give all the tensors their values."""

@@ -88,12 +88,8 @@ class _Nudging(Watcher):
 
 def _outputs(network: Network, batch: Batch, nudges: dict[Layer, Nudge]) -> list[Tensor]:
     """Return the model's outputs at the real tokens, with some layers nudged."""
-    outputs = []
-    for x in tensors_in(network.run(batch, _Nudging(network, nudges))):
-        if x.is_floating_point():
-            real = batch.padding.real_rows(x.shape[:-1])
-            outputs.append(precise(x if real is None else x.flatten(0, -2)[real.to(x.device)]))
-    return outputs
+    outputs = tensors_in(network.run(batch, _Nudging(network, nudges)))
+    return [precise(batch.padding.removed(x)) for x in outputs if x.is_floating_point()]
 
 
 def _damage(expected: list[Tensor], found: list[Tensor]) -> float:

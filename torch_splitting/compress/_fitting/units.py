@@ -34,9 +34,8 @@ class Units:
 
     def __init__(self, network: Network, excluded: Collection[str]) -> None:
         def coupled(batch: Batch) -> Coupling:
-            batch.holding.take_up()
-            example = Call(*mapped(lambda x: x.to(network.home, copy=True), tuple(batch.call)))
-            batch.holding.put_down()
+            with batch.holding.at_hand():
+                example = Call(*mapped(lambda x: x.to(network.home, copy=True), tuple(batch.call)))
             return couple(network.model, example, dict.fromkeys(excluded, reasons.EXCLUDED))
 
         self._network = network

@@ -27,6 +27,10 @@ class Values:
         view.of(self._whole(view.name)).copy_(value.reshape(view.shape))
         self._written.setdefault(view.name, []).append(view)
 
+    def current(self, name: str) -> Tensor:
+        """Return a tensor with the new values that it has so far, on the CPU."""
+        return self._whole(name)
+
     def zero(self, name: str, dim: int, slices: Tensor) -> int:
         """Zero some slices of a tensor, and return how many zeros it then has."""
         whole = self._whole(name).index_fill_(dim, slices.nonzero().flatten(), 0)

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 
 from torch_splitting._core.inputs import Call, mapped, tensors_in
 from torch_splitting._core.numerics import precise
+from torch_splitting._model.running import innermost
 from torch_splitting._model.tensors import joined
-from torch_splitting.compress._fitting.calibration import Padding, innermost
+from torch_splitting.compress._fitting.calibration import Padding
 
 BLOCK_WEIGHT = 0.5  # of all the blocks together, beside 1 for the outputs
 # transformers returns these on request. The first is no output, and the others are the blocks' business.
@@ -38,14 +39,14 @@ def observe(model: nn.Module, call: Call, padding: Padding, blocks: list[str]) -
     def note(name: str, module: nn.Module, args: object, output: object) -> None:
         first = next(tensors_in(output), None)
         if first is not None and first.is_floating_point():
-            seen[name] = _unpadded(first, padding).clone()  # what follows may work in place
+            seen[name] = padding.removed(first).clone()  # what follows may work in place
 
     with contextlib.ExitStack() as hooks:
         for name in blocks:
             block = innermost(model).get_submodule(name)
             hooks.enter_context(block.register_forward_hook(functools.partial(note, name)))
         result = model(*mapped(placed, call.args), **mapped(placed, call.kwargs))
-    return Activations({name: _unpadded(x, padding) for name, x in _named_outputs(result, "")}, seen)
+    return Activations({name: padding.removed(x) for name, x in _named_outputs(result, "")}, seen)
 
 
 def blocks_of(module: nn.Module, prefix: str = "") -> list[str]:
@@ -124,11 +125,6 @@ def _divergence(logits: Tensor, target: Tensor) -> Tensor:
 
 def _is_like(x: Tensor | None, target: Tensor) -> bool:
     return x is not None and x.shape == target.shape
-
-
-def _unpadded(x: Tensor, padding: Padding) -> Tensor:
-    real = padding.real_rows(x.shape[:-1])
-    return x if real is None else x.flatten(0, -2)[real.to(x.device)]
 
 
 def _named_outputs(value: Any, name: str) -> Iterator[tuple[str, Tensor]]:

@@ -10,12 +10,14 @@ from torch import Tensor, nn
 
 from torch_splitting._core.inputs import tensors_in
 from torch_splitting._core.numerics import precise
-from torch_splitting._model import layers
+from torch_splitting._model import grids, layers
 from torch_splitting._model.copying import copied
-from torch_splitting.compress._fitting.calibration import Batch, innermost
+from torch_splitting._model.running import innermost
+from torch_splitting.compress._fitting.calibration import Batch
 from torch_splitting.compress._fitting.shelf import Shelf
 from torch_splitting.compress._fitting.team import Team
 from torch_splitting.compress._recovery.matching import Activations, Matching, blocks_of, observe
+from torch_splitting.compress._recovery.scaling import FixedIntegers
 from torch_splitting.optim import AdamSDR
 from torch_splitting.prox import FixedSupport
 
@@ -23,7 +25,7 @@ from torch_splitting.prox import FixedSupport
 # shorter and less aligned than the signs of one gradient. On MiniLM, half and twice this did worse.
 STEP_FACTOR = 4
 _PROBE = 1e-4  # the size of the first trial move; real models need from a tenth of it to ten times it
-_LONGEST_STEP = 1e-2  # as long as any with which Adam trains from scratch
+_LONGEST_PROBE = 1e-2  # as long as any step with which Adam trains from scratch
 
 
 class Student:
@@ -57,6 +59,12 @@ class Student:
             model, lambda name, x: (precise(x) if x.is_floating_point() else x).detach().clone()
         )
         self.params = _trainable(self._model.eval())
+        found = grids.find(model, "recover does not hold it there")
+        self._on_grids = {
+            name: FixedIntegers(model.get_parameter(name).detach(), found[name])
+            for name in self.params
+            if name in found
+        }
         self._kept: dict[int, Activations] = {}  # by the id of the batch
 
         in_teacher = dict(innermost(teacher).named_modules())
@@ -68,9 +76,11 @@ class Student:
 
     def optimizer(self, lr: float) -> AdamSDR:
         """Return an optimizer that holds every zero. So dead channels and N:M patterns stay too."""
-        with_zeros = [param for param in self.params.values() if not param.all()]
-        others = [param for param in self.params.values() if param.all()]
+        free = [param for name, param in self.params.items() if name not in self._on_grids]
+        with_zeros = [param for param in free if not param.all()]
+        others = [param for param in free if param.all()]
         groups: list[dict[str, Any]] = [
+            *({"params": [self.params[name]], "prox": prox} for name, prox in self._on_grids.items()),
             {"params": with_zeros, "prox": FixedSupport([x != 0 for x in with_zeros])},
             {"params": others},
         ]
@@ -124,7 +134,7 @@ class Student:
                     moved = self.matching.loss(self._observe(self._model, batch), own)
                 (moved,) = self._team.means([moved])
                 if loss > 0 and moved > 0:
-                    size = min(size * math.sqrt(loss / float(moved)), _LONGEST_STEP)
+                    size = min(size * math.sqrt(loss / float(moved)), _LONGEST_PROBE)
         return STEP_FACTOR * size
 
     @contextlib.contextmanager
@@ -141,11 +151,8 @@ class Student:
                 self.params[name].data = value
 
     def _observe(self, model: nn.Module, batch: Batch) -> Activations:
-        batch.holding.take_up()
-        try:
+        with batch.holding.at_hand():
             return observe(model, batch.call, batch.padding, self._blocks)
-        finally:
-            batch.holding.put_down()
 
     @torch.no_grad()
     def _targets(self, batch: Batch, keeps: bool) -> Activations:

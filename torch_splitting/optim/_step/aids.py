@@ -22,6 +22,14 @@ _MEMORY = 0.99  # the weight of the past in the mean square, as in torch's RMSpr
 _WARM_UP = 10  # the first root mean square, in units of eps: from 0, the first steps would kill ReLU units
 
 
+def with_dense_copy(options: Options) -> Options:
+    """Turn feedback on under a grid, which would otherwise round every step away."""
+    prox = options["prox"]
+    if prox is not None and prox.discrete and prox.indicator and not options["feedback"]:
+        options["feedback"] = 1.0
+    return options
+
+
 def check_aids(options: Options) -> None:
     """Refuse an aid that would change the solution, given the group's prox."""
     if options["regrowth"] != 1 and not options["feedback"]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_splitting import _native
 from torch_splitting._core import shards
 from torch_splitting.optim._step import precision
-from torch_splitting.prox import Prox
+from torch_splitting.prox import Prox, Rounded
 from torch_splitting.prox._selection import select_
 
 
@@ -49,7 +49,13 @@ def apply_prox_(
 
     Under a joint operator the rest of the group takes part too, but stays as it is.
     """
-    if prox.joint and active:
+    if type(prox) is Rounded:  # each stage has its own way with shards
+        if prox.inner is not None:
+            apply_prox_(prox.inner, step, group, active, cuts)
+        for grid, param in zip(prox.grids(), group, strict=True):
+            if grid is not None and param in active:
+                _apply_together_(grid, step, [param], active, cuts)
+    elif prox.joint and active:
         _apply_together_(prox, step, group, active, cuts)
     else:
         for param in active:  # one at a time, to gather no more than one

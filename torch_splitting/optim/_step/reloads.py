@@ -20,6 +20,8 @@ _TOLERANCE = 1e-3
 # A tensor with more than this share of its nonzeros changed was replaced. With fewer it was edited, as by
 # clipping, and its pruned weights keep what they have learned.
 _REPLACED = 0.1
+# A grid that is hardening moves the weights further at each step, so the last one moved them less than this.
+_ROUNDING_MARGIN = 1.5
 
 States = Mapping[Tensor, dict[str, Any]]
 
@@ -145,7 +147,7 @@ def follow_dense(projection: Projection, states: States, copies: Sequence[str], 
     """Put the weights that are not the prox of their dense copy into that copy.
 
     Unless `is_exact`, the last step may have had another prox, as in a ramp. Then any weight passes that
-    pruning could have made of its copy.
+    pruning could have made of its copy, and any tensor that rounding could have.
     """
     points = {x: states[x][DENSE].clone() for x in projection.members if DENSE in states.get(x, ())}
     fits = all(x.shape == point.shape and x.device == point.device for x, point in points.items())
@@ -159,6 +161,10 @@ def follow_dense(projection: Projection, states: States, copies: Sequence[str], 
         state = states[param]
         z = precision.load(shards.local(param), shards.local(state.get(COMPENSATION)))
         dense = shards.local(state[DENSE])
+        if projection.prox.discrete and not is_exact:
+            if _is_beyond_rounding(z, dense, shards.local(projected), param):
+                _restart(param, state, copies)
+            continue
         largest = shards.largest(torch.nn.functional.pad(dense.abs().flatten(), (0, 1)).amax(), param)
         differs = (z - shards.local(projected)).abs() > _TOLERANCE * largest
         if not is_exact:
@@ -169,3 +175,10 @@ def follow_dense(projection: Projection, states: States, copies: Sequence[str], 
             _restart(param, state, copies)
         elif different:
             dense.copy_(torch.where(differs, z, dense))
+
+
+def _is_beyond_rounding(z: Tensor, dense: Tensor, projected: Tensor, param: Tensor) -> bool:
+    """Whether weights are much further from their dense copy than its prox is."""
+    squares = torch.stack([(z - dense).square().sum(), (projected - dense).square().sum(), z.square().sum()])
+    distance, expected, size = shards.total([squares], [param]).sqrt().tolist()
+    return distance > _ROUNDING_MARGIN * expected + _TOLERANCE * size
