@@ -1,11 +1,12 @@
 """Times rivals in turn within one run, so that a drift of the machine's speed hits them all alike."""
 
+import math
 import multiprocessing
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 TARGET = 1e-6  # how far above the optimum a solver may end, relative to it
 Fit = Callable[[], Any]
@@ -62,6 +63,7 @@ def race(
     excess: Excess,
     rounds: int,
     patience: float,
+    least_limit: float = 1,
 ) -> tuple[dict[str, float], float]:
     """Time solvers at equal accuracy. Return the seconds of each that got there, and the limit on a peer's.
 
@@ -71,12 +73,13 @@ def race(
             accurate.
         excess: The error of a result.
         rounds: How often each is timed. Quick fits get three times as many rounds.
-        patience: A peer is given up once a fit takes so many times as long as ours, and a second at least.
+        patience: A peer is given up once a fit takes so many times as long as ours.
+        least_limit: The seconds that a peer's fit gets in any case.
     """
     first = next(iter(ours.values()))
     assert excess(first()) <= TARGET
     once = seconds_once(first)
-    limit = max(patience * once, 1)
+    limit = max(patience * once, least_limit)
     rivals = dict(ours)
     for name, ladders in peers.items():
         tuned = [
@@ -85,6 +88,22 @@ def race(
         if tuned:
             rivals[name] = min(tuned, key=seconds_once) if len(tuned) > 1 else tuned[0]
     return interleaved_medians(rivals, rounds if once > 0.05 else 3 * rounds, warmup=0), limit
+
+
+class Ratio(NamedTuple):
+    """Our time over the best peer's. If no peer was faster than the limit, it is only an upper bound."""
+
+    value: float
+    is_bound: bool
+
+    @classmethod
+    def of(cls, ours: float, peers: Iterable[float], limit: float) -> "Ratio":
+        """Compare our seconds with those of the peers that finished, and with the limit on the others."""
+        best = min(peers, default=math.inf)
+        return cls(ours / min(best, limit), best > limit)
+
+    def __str__(self) -> str:
+        return f"{'< ' * self.is_bound}{self.value:.2f}"
 
 
 class PeakMemory:

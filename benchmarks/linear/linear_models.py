@@ -29,8 +29,18 @@ from sklearn import linear_model
 from threadpoolctl import threadpool_limits
 
 from benchmarks.linear import linear_data
+from benchmarks.linear.grid_peers import constant
 from benchmarks.solvers.admm_time import with_gaussian_matrix
-from benchmarks.timing import TARGET, Excess, Fit, PeakMemory, interleaved_medians, markdown_table, race
+from benchmarks.timing import (
+    TARGET,
+    Excess,
+    Fit,
+    PeakMemory,
+    Ratio,
+    interleaved_medians,
+    markdown_table,
+    race,
+)
 from examples.sparse_recovery import make_problem
 from torch_splitting.linear import SparseLogisticRegression
 from torch_splitting.solvers import lasso
@@ -40,7 +50,7 @@ AtTolerance = Callable[[float], Any]
 
 def compared(
     ours: Fit, peers: Mapping[str, tuple[AtTolerance, float]], excess: Excess, rounds: int, patience: float
-) -> tuple[list[str], float]:
+) -> tuple[list[str], Ratio]:
     """Return the milliseconds of ours and of each peer, and our time over the best peer's.
 
     Each peer comes with its loosest tolerance, which falls by factors of √10.
@@ -53,12 +63,7 @@ def compared(
         f"{1e3 * seconds[name]:,.{int(seconds[name] < 0.1)}f}" if name in seconds else "–"
         for name in ("ours", *peers)
     ]
-    return cells, seconds.pop("ours") / min(seconds.values(), default=limit)
-
-
-def constant(l1: float) -> float:
-    """Return a column's value that makes the penalty on an intercept negligible."""
-    return max(l1 / 2e-5, 1)
+    return cells, Ratio.of(seconds.pop("ours"), seconds.values(), limit)
 
 
 class Logistic:
@@ -157,10 +162,8 @@ def logistic(args: Any) -> None:
             cells, ratio = compared(
                 functools.partial(task.ours, l1s), peers, task.excess(l1s), args.rounds, 6
             )
-            rows.append(
-                [name, *[f"λmax/{1 / shares[0]:.0f}"] * (args.task == "fits"), *cells, f"{ratio:.2f}"]
-            )
-            ratios.append(ratio)
+            rows.append([name, *[f"λmax/{1 / shares[0]:.0f}"] * (args.task == "fits"), *cells, str(ratio)])
+            ratios.append(ratio.value)
             print(*rows[-1], flush=True)
     print(
         markdown_table(["data", *["l1"] * (args.task == "fits"), "ours", *firsts, "ours over the best"], rows)
@@ -188,7 +191,7 @@ def lasso_row(A: Any, b: np.ndarray, l1: float, rounds: int) -> list[str]:
     cells, ratio = compared(
         lambda: lasso(A, b, l1, tol=TARGET).x, peers, lambda x: objective(x) / optimum - 1, rounds, 30
     )
-    return [*cells, f"{ratio:.2f}"]
+    return [*cells, str(ratio)]
 
 
 def lassos(args: Any) -> None:

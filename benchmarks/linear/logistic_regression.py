@@ -29,7 +29,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import normalize
 from threadpoolctl import threadpool_limits
 
-from benchmarks.timing import TARGET, Fit, markdown_table, race
+from benchmarks.timing import TARGET, Fit, Ratio, markdown_table, race
 from examples import fashion_data
 from torch_splitting import _native
 from torch_splitting.linear import SparseLogisticRegression
@@ -106,14 +106,13 @@ def measure(task: Task, peers: list[str], rounds: int) -> list[str]:
     ours = {"ours": task.ours, "plain": task.ours_without_extension}
     times, patience = race(ours, ladders, lambda model: task.objective(model) / optimum - 1, rounds, PATIENCE)
     cells = {name: f"{1e3 * times[name]:.0f}" for name in times}
-    best = min((times[peer] for peer in peers if peer in times), default=None)
     return [
         task.name,
         f"{optimum:.10f}",
         f"{model.n_passes_} + {model.n_iter_ - model.n_passes_}",
         cells["ours"],
         *(cells.get(peer, f"over {1e3 * patience:.0f}") for peer in peers),
-        f"{times['ours'] / best:.2f}" if best else f"under {times['ours'] / patience:.2f}",
+        str(Ratio.of(times["ours"], (times[peer] for peer in peers if peer in times), patience)),
         cells["plain"],
     ]
 

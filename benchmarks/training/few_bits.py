@@ -27,7 +27,13 @@ from examples import fashion_data
 
 SEEDS = 1, 2, 3
 BUDGET = 3  # validation runs for each method, task and number of bits
-HARDENING = 0.8  # the share of the run over which PARQ anneals, as in its paper
+HARDENING = 0.9  # the share of the run over which PARQ anneals, as ours does
+
+
+def clip_(copy: Tensor, weight: Tensor) -> None:
+    """Keep a dense copy near its grid's range, without which the rivals do much worse."""
+    limit = 1.5 * weight.abs().amax(list(range(1, weight.dim())), keepdim=True)
+    copy.clamp_(-limit, limit)
 
 
 def straight_through(model: nn.Module, task: Task, bits: float, lr: float, decay: float) -> Step:
@@ -43,7 +49,7 @@ def straight_through(model: nn.Module, task: Task, bits: float, lr: float, decay
             copy.grad = weight.grad
         descend()
         for weight, copy in zip(weights, copies, strict=True):
-            weight.copy_(grid.project(copy))
+            clip_(copy, weight.copy_(grid.project(copy)))
 
     return step
 
@@ -70,7 +76,14 @@ def parq(model: nn.Module, task: Task, bits: float, lr: float, decay: float) -> 
     optimizer = rivals.base_optimizer(groups, "AdamW", lr)
     annealing = ProxPARQ(0, round(HARDENING * task.steps))
     wrapper = QuantOptimizer(optimizer, OurLevels(), annealing, quant_per_channel=True)
-    return rivals.scheduled(optimizer, task.steps, linear=True, step=wrapper.step)
+
+    @torch.no_grad()
+    def step() -> None:
+        wrapper.step()
+        for weight in groups[0]["params"]:
+            clip_(optimizer.state[weight]["latent"], weight)
+
+    return rivals.scheduled(optimizer, task.steps, linear=True, step=step)
 
 
 def ours(model: nn.Module, task: Task, bits: float, lr: float, decay: float) -> Step:

@@ -226,7 +226,7 @@ def test_an_unpenalised_column_that_separates_is_named(backend):
     [
         ({"penalty_factor": [1, 2]}, r"penalty_factor must have shape \(12,\)"),
         ({"penalty_factor": FACTORS - 0.5}, "must not be negative, got -0.5 at column 2"),
-        ({"penalty_factor": FACTORS + np.inf}, "penalty_factor contains infinity"),
+        ({"penalty_factor": FACTORS + np.nan}, "penalty_factor contains NaN"),
         ({"penalty_factor": np.arange(12), "groups": GROUPS}, "same within a group, and differs at column 1"),
         ({"groups": [0, 1]}, "a label for each of the 12 columns"),
         ({"groups": 3}, "groups must hold a label"),

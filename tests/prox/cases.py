@@ -23,6 +23,7 @@ class Case:
     constraints: Callable | None = None  # convex: a list of CVXPY constraints on z
     scalar: Callable | None = None  # nonconvex and element-wise: h of each element of an array
     distance: Callable | None = None  # a nonconvex set: the squared distance from an array
+    slack: float = 0  # the share of ‖x‖² by which a projection that searches may miss that distance
     any_shape: bool = True  # False if the arguments fix the shape
 
     def __str__(self):
@@ -67,6 +68,24 @@ def over_supports(allowed):
     patterns = np.array(list(itertools.product([False, True], repeat=A.size))).reshape(-1, *SHAPE)
     dropped = ~patterns[allowed(patterns)]
     return lambda x: (dropped * x**2).sum((1, 2)).min()
+
+
+def over_grids(top, zero_points, size=4, dim=1, most_nonzeros=None):
+    """The squared distance from grids of any scale, by trying all the integers of each group."""
+
+    def of_group(x):
+        integers = np.array(list(itertools.product(range(top + 1), repeat=len(x))))
+        multiples = np.concatenate([integers - zero_point for zero_point in zero_points])
+        if most_nonzeros is not None:
+            multiples = multiples[(multiples != 0).sum(1) <= most_nonzeros]
+        scales = np.maximum(multiples @ x, 0) / np.maximum((multiples**2).sum(1), 1)
+        return ((x - scales[:, None] * multiples) ** 2).sum(1).min()
+
+    def distance(x):
+        rows = x if dim == 1 else x.T
+        return sum(of_group(row[start : start + size]) for row in rows for start in range(0, len(row), size))
+
+    return distance
 
 
 def beyond_rank(rank):
@@ -133,6 +152,14 @@ CASES = [
     Case(ts.NMSparsity(1, 3, dim=0), distance=over_supports(lambda p: (p.sum(1) <= 1).all(1))),
     Case(ts.GroupTopK(2), distance=over_supports(lambda p: p.any(2).sum(1) <= 2)),
     Case(ts.GroupTopK(sparsity=0.75, dim=1), distance=over_supports(lambda p: p.any(1).sum(1) <= 1)),
+    Case(ts.Quantized(1.58), distance=over_grids(2, [1]), slack=0.01),
+    Case(ts.Quantized(2, group_size=3), distance=over_grids(3, range(4), size=3), slack=0.01),
+    Case(ts.Quantized(3, symmetric=True, dim=0), distance=over_grids(7, [4], dim=0), slack=0.01),
+    Case(
+        ts.Rounded(ts.NMSparsity(2, 4), ts.Quantized(1.58), [1]),
+        distance=over_grids(2, [1], most_nonzeros=2),
+        slack=0.01,
+    ),
     Case(ts.FixedSupport(torch.tensor(MASK)), constraints=lambda z: [z[~MASK] == 0], any_shape=False),
     Case(
         ts.FixedSupport(torch.tensor(MASK), ts.L1(0.5)),

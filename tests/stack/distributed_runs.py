@@ -38,6 +38,8 @@ RUNS = {
     "AdamSDR, function": lambda m: ts.AdamSDR(m.parameters(), 0.02, lambda x, step: x / (1 + step)),
     "one line": lambda m: ts.sparse_optimizer(m, 0.7, total_steps=22),
     "one line, 2:4": lambda m: ts.sparse_optimizer(m, 0.5, total_steps=22, pattern="2:4", exclude="2"),
+    "one line, 2 bits": lambda m: ts.sparse_optimizer(m, 0.3, 22, quantized=ts.Quantized(2, group_size=3)),
+    "ternary": lambda m: ts.SDR(ts.param_groups(m, ts.Quantized(1.58), select="layers"), 0.2),
     "nuclear": lambda m: ts.SDR(ts.param_groups(m, ts.Nuclear(0.1)), 0.2),
     "weighted": lambda m: ts.SDR([m[0].weight], 0.2, ts.WeightedL1(torch.arange(20.0).view(5, 4) / 200)),
     "function": lambda m: ts.SDR(m.parameters(), 0.2, lambda x, step: x / max(1.0, x.norm())),

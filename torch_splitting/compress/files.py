@@ -22,8 +22,8 @@ from torch_splitting.compress.layers import SparseLinear, why_not_sparse
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a model's tensors to one safetensors file, in little room and to the bit.
 
-    A sparse tensor is stored as a mask and its values, and one on a grid as packed integers. A weight that has
-    left its grid is stored whole, with a warning. The file also says what `shrink` and `to_sparse` have
+    A sparse tensor is stored as a mask and its values, and one on a grid as packed integers. A weight that
+    has left its grid is stored whole, with a warning. The file also says what `shrink` and `to_sparse` have
     changed, so that `load` can repeat it on a fresh model. It holds no code. It replaces an older file only
     once it is whole.
 

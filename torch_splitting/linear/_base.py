@@ -2,8 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_splitting._core import checks, names
+from torch_splitting.linear._columns import Columns
 from torch_splitting.linear._inputs import as_matrix, as_sample_weights, from_torch, is_ready, naming_columns
 from torch_splitting.linear._solver.design import Design
 from torch_splitting.linear._solver.losses import Loss
@@ -27,6 +28,15 @@ _ADVICE = {
     "stalled": "rounding error prevents further progress. Raise tol, or the penalty",
     "separable": "the classes are separable, so without a penalty there is no optimum. Set l1 or l2 above 0",
 }
+
+
+class Samples(NamedTuple):
+    """The checked arrays of a fit, and X as the user has it, whose columns may have names."""
+
+    X: Any
+    y: ndarray
+    weights: ndarray
+    given: Any
 
 
 class LinearModel(BaseEstimator):
@@ -112,12 +122,15 @@ class LinearModel(BaseEstimator):
         """Return how much each sample counts in the loss."""
         return weights / weights.max()
 
+    def _for_any_rows(self, y: ndarray) -> None:
+        """Check the parameters against all the targets, and put them in a form that suits any of the rows."""
+
     def _loss(self, y: ndarray, weights: ndarray) -> Loss:
         """Return the loss of samples whose weights are positive and sum to 1."""
         raise NotImplementedError
 
-    def _losses(self, X: Any, y: ndarray) -> ndarray:
-        """Return what each held-out sample costs, by the default measure of cross-validation."""
+    def _losses(self, margins: ndarray, y: ndarray) -> ndarray:
+        """Return what each held-out sample costs each model, from samples × models × outputs margins."""
         raise NotImplementedError
 
     def _store(self, coef: ndarray, intercept: ndarray, loss: Loss) -> None:
@@ -173,8 +186,9 @@ class SingleFit(LinearModel):
             The fitted estimators, in the order of the values. Each has its own `gap_`.
         """
         template = clone(self)
-        solver = template._solver(*template._samples(X, y, sample_weight), X)
-        return list(template._along(solver, strengths(solver, l1s, span)))
+        grid = Strengths(l1s, span)
+        solver = template._solver(*template._samples(X, y, sample_weight), X, grid.shares)
+        return list(template._along(solver, grid.values(solver)))
 
     def _can_start(self, other: Self, shape: tuple[int, int]) -> bool:
         """Whether the last fit has weights of this shape, and the classes of another."""
@@ -188,8 +202,12 @@ class SingleFit(LinearModel):
             model._solve(solver)
             yield model
 
-    def _solver(self, X: Any, y: ndarray, weights: ndarray, given: Any) -> Solver:
-        """Return a solver for checked arrays. `given` is X as the user has it, for messages."""
+    def _solver(self, X: Any, y: ndarray, weights: ndarray, given: Any, l1s: Sequence[float] = ()) -> Solver:
+        """Return a solver for checked arrays and X as the user has it, to serve for l1s like these."""
+        columns = Columns(given, X.shape[1])
+        factors, labels = columns.factors(self.penalty_factor), columns.labels(self.groups)
+        if factors is not None and labels is not None:
+            columns.check_same_within_groups(factors, labels)
         weights = self._weighted(y, weights)
         if not weights.all():
             rows = np.flatnonzero(weights)
@@ -200,9 +218,10 @@ class SingleFit(LinearModel):
         if seed is not None and not (isinstance(seed, int) and seed >= 0):
             seed = check_random_state(seed).randint(2**31 - 1)
         with naming_columns(given):
-            design = Design(X, bool(self.fit_intercept), weights if self.standardize else None)
-            penalty = Penalty(design, loss.outputs, self.penalty_factor, self.groups, bool(self.positive))
-            return Solver(Data(design, loss, penalty), float(self.tol), int(self.max_iter), seed)
+            allowed = None if factors is None else np.isfinite(factors)
+            design = Design(X, bool(self.fit_intercept), weights if self.standardize else None, allowed)
+            data = Data(design, loss, Penalty(design, loss.outputs, factors, labels, bool(self.positive)))
+            return Solver(data, float(self.tol), int(self.max_iter), seed, l1s or [self.l1])
 
     def _solve(self, solver: Solver) -> None:
         status = solver.run(float(self.l1), float(self.l2))
@@ -236,10 +255,23 @@ class SingleFit(LinearModel):
         )
 
 
-def strengths(solver: Solver, l1s: int | Iterable[float], span: float) -> list[float]:
-    """Return the values of l1 that an `l1s` argument stands for."""
-    if isinstance(l1s, Iterable):
-        return [checks.nonnegative("l1s", value) for value in l1s]
-    span = checks.fraction("span", checks.positive("span", span), closed=True)
-    count = checks.integer("l1s", l1s, minimum=1)
-    return (np.geomspace(1, span, count) * solver.largest_l1()).tolist()
+class Strengths:
+    """The values of l1 that an `l1s` argument stands for.
+
+    Attributes:
+        is_relative: Whether they are a number of shares of the least l1 that zeroes every penalised weight.
+        shares: Those shares, or else the values.
+    """
+
+    def __init__(self, l1s: int | Iterable[float], span: float) -> None:
+        self.is_relative = not isinstance(l1s, Iterable)
+        if isinstance(l1s, Iterable):
+            self.shares = [checks.nonnegative("l1s", value) for value in l1s]
+        else:
+            span = checks.fraction("span", checks.positive("span", span), closed=True)
+            self.shares = np.geomspace(1, span, checks.integer("l1s", l1s, minimum=1)).tolist()
+
+    def values(self, solver: Solver) -> list[float]:
+        """Return them for a solver that has not run yet."""
+        unit = solver.largest_l1() if self.is_relative else 1.0
+        return [share * unit for share in self.shares]

@@ -112,3 +112,10 @@ def as_sample_weights(sample_weight: Any, rows: int) -> ndarray:
     if not weights.any():
         raise ValueError("sample_weight must not be all zero")
     return weights
+
+
+def rows_of(X: Any, rows: ndarray) -> Any:
+    """Return some rows of a checked matrix, in the layout that it has."""
+    if not sparse.issparse(X) and X.flags.f_contiguous:
+        return X.T.take(rows, axis=1).T
+    return X[rows]

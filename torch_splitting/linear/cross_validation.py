@@ -2,9 +2,9 @@
 
 import contextlib
 import copy
-import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy import ndarray
@@ -12,22 +12,23 @@ from scipy import sparse
 from sklearn.base import clone, is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.metadata_routing import MetadataRouter
 
 from torch_splitting._core import checks
 from torch_splitting._core import progress as bars
-from torch_splitting.linear._base import LinearModel, SingleFit, strengths
+from torch_splitting.linear import _routing
+from torch_splitting.linear._base import LinearModel, Samples, SingleFit, Strengths
+from torch_splitting.linear._folds import Folds, Scorer
 from torch_splitting.linear._inputs import from_torch
 from torch_splitting.linear._solver.solve import Solver
 from torch_splitting.linear.logistic import Classifier, SparseLogisticRegression
 from torch_splitting.linear.regression import Regressor, SparseLinearRegression
 
-
-class _Samples(NamedTuple):
-    X: Any
-    y: ndarray
-    weights: ndarray
-    is_weighted: bool  # whether the user gave the weights
+_DEFAULT_GRID = 100, 1e-3  # the defaults of l1s and span
+_WIDER_SPANS = 1e-6, 1e-9  # which take its place if need be, as for columns that differ much in scale
+# A score still improves if halving l1 has gained this share of it. The rest of the way to 0 then gains about
+# as much again, or less.
+_MATERIAL_GAIN = 0.005
 
 
 class CrossValidated(LinearModel):
@@ -42,9 +43,13 @@ class CrossValidated(LinearModel):
     n_jobs: int | None
     progress: bool
     l1s_: ndarray
+    mean_scores_: ndarray
     scores_: ndarray
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+    # A splitter asks for the groups, so the estimator need not.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any) -> Self:
         """Choose l1 and fit the model. After an error or Ctrl-C, it is as it was before.
 
         Args:
@@ -53,27 +58,57 @@ class CrossValidated(LinearModel):
             sample_weight: One weight of 0 or more for each sample. The scores are weighted too.
             groups: A label for each sample, for a splitter such as `GroupKFold`. These are not the groups of
                 columns that the constructor takes.
+            **params: Under scikit-learn's metadata routing, what the splitter or the scorer has asked for.
         """
         fitted = copy.copy(self)
-        samples = _Samples(*fitted._samples(X, y, sample_weight), is_weighted=sample_weight is not None)
+        samples = Samples(*fitted._samples(X, y, sample_weight), given=X)
         checks.choice("rule", self.rule, ("best", "1se"))
-        scorer = None if self.scoring is None else check_scoring(self._single_model(), self.scoring)
-        whole = self._single_model()
-        solver = whole._solver(samples.X, samples.y, samples.weights, X)
-        l1s = sorted(strengths(solver, self.l1s, self.span), reverse=True)
-        if not l1s:
+        grid = Strengths(self.l1s, self.span)
+        if not grid.shares:
             raise ValueError("l1s must hold at least one value")
-        splitter = check_cv(self.cv, samples.y, classifier=is_classifier(self))
-        splits = list(splitter.split(samples.X, samples.y, from_torch(groups)))
+        whole = self._single_model()
+        whole._for_any_rows(samples.y)
+        template = copy.copy(whole)
+        solver = whole._solver(*samples, grid.shares)
+        l1s = sorted(grid.values(solver), reverse=True)
+
+        splitter, scorer = check_cv(self.cv, samples.y, classifier=is_classifier(self)), self._scorer()
+        weights = None if sample_weight is None else samples.weights
+        metadata = _routing.routed(self, splitter, scorer, weights, from_torch(groups), params)
+        splits = list(splitter.split(samples.X, samples.y, **metadata.split))
         if not splits:
             raise ValueError(f"cv must give at least one split, got {self.cv!r}")
+        folds = Folds(template, samples, splits)
 
-        with self._counting(len(l1s) * (len(splits) + 1)) as count_a_fit:
-            fitted.l1s_ = np.array(l1s)
-            fitted.scores_ = fitted._scores(samples, splits, scorer, count_a_fit)
+        with self._counting(len(l1s) * (len(folds.usable) + 1)) as (count_a_fit, expect_more):
+
+            def search(l1s: list[float]) -> None:
+                fitted.l1s_ = np.array(l1s)
+                fitted._summarise(folds.scores(l1s, scorer, metadata.score, self.n_jobs, count_a_fit))
+
+            search(l1s)
+            is_default = grid.is_relative and (self.l1s, self.span) == _DEFAULT_GRID
+            for span in _WIDER_SPANS if is_default else ():
+                if fitted._still_improves():
+                    expect_more(len(l1s) * len(folds.usable))
+                    search((l1s[0] * np.geomspace(1, span, len(l1s))).tolist())
+            if fitted._still_improves():
+                warnings.warn(
+                    f"the score still improves at the smallest l1, {fitted.l1s_[-1]:.3g}, so a smaller one "
+                    "may do better. Lower span or l1s. Unscaled columns may need standardize=True",
+                    stacklevel=2,
+                )
             fitted._take_from_path(whole, solver, fitted._chosen(), count_a_fit)
         self.__dict__ = fitted.__dict__
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return how `fit` passes metadata on to the splitter and the scorer."""
+        is_splitter = hasattr(self.cv, "split")  # looking at an iterator of splits would use it up
+        return _routing.router_of(self, self.cv if is_splitter else None, self._scorer())
+
+    def _scorer(self) -> Scorer | None:
+        return None if self.scoring is None else check_scoring(self._single(), self.scoring)
 
     def _single_model(self) -> SingleFit:
         """Return an estimator for one l1, with all the parameters that it shares with this one."""
@@ -82,49 +117,13 @@ class CrossValidated(LinearModel):
         return clone(model.set_params(**{key: getattr(self, key) for key in shared}))
 
     @contextlib.contextmanager
-    def _counting(self, fits: int) -> Iterator[Callable[[], object]]:
+    def _counting(self, fits: int) -> Iterator[tuple[Callable[[], object], Callable[[int], object]]]:
+        """Lend a function that counts a fit, and one that adds to those to come."""
         if not self.progress:
-            yield lambda: None
+            yield lambda: None, lambda more: None
             return
         with bars.bar("cross-validation", fits, unit="fit") as bar:
-            yield bar.update
-
-    def _scores(
-        self,
-        samples: _Samples,
-        splits: list[tuple[ndarray, ndarray]],
-        scorer: Callable[..., float] | None,
-        count_a_fit: Callable[[], object],
-    ) -> ndarray:
-        """Return the held-out score of each fold at each l1."""
-        X, y, weights, is_weighted = samples
-        importance = self._weighted(y, weights)
-        stop = threading.Event()
-
-        def score(model: SingleFit, held_out: Any, test: ndarray) -> float:
-            if scorer is None:
-                return -np.average(model._losses(held_out, y[test]), weights=importance[test])
-            if is_weighted:
-                return scorer(model, held_out, y[test], sample_weight=weights[test])
-            return scorer(model, held_out, y[test])
-
-        def scores_of(train: ndarray, test: ndarray) -> list[float]:
-            fold = self._single_model()
-            fold.n_features_in_ = X.shape[1]
-            solver = fold._solver(X[train], y[train], weights[train], None)
-            held_out, scores = X[test], []
-            for model in fold._along(solver, self.l1s_.tolist()):
-                if stop.is_set():
-                    break
-                scores.append(score(model, held_out, test))
-                count_a_fit()
-            return scores
-
-        try:
-            tasks = (delayed(scores_of)(train, test) for train, test in splits)
-            return np.array(Parallel(self.n_jobs, require="sharedmem")(tasks), dtype=float)
-        finally:
-            stop.set()  # Ctrl-C reaches only this thread
+            yield bar.update, lambda more: setattr(bar, "total", bar.total + more)
 
     def _take_from_path(
         self, whole: SingleFit, solver: Solver, chosen: int, count_a_fit: Callable[[], object]
@@ -132,25 +131,44 @@ class CrossValidated(LinearModel):
         """Fit the path on all the data, and take over the attributes of the chosen model."""
         if hasattr(self, "feature_names_in_"):  # for its warnings
             whole.feature_names_in_ = self.feature_names_in_
-        rows = []
+        places, values = [], []
         for place, model in enumerate(whole._along(solver, self.l1s_.tolist())):
-            rows.append(sparse.csr_array(model.coef_.reshape(1, -1)))
+            places.append(np.flatnonzero(model.coef_ != 0))
+            values.append(model.coef_.ravel()[places[-1]])
             if place == chosen:
                 fitted = {key: value for key, value in vars(model).items() if key.endswith("_")}
                 self.__dict__.update(fitted)
                 self.l1_ = model.l1
             count_a_fit()
-        self.coef_path_ = sparse.vstack(rows, format="csr")
+        starts = np.cumsum([0, *map(len, places)])
+        parts = np.concatenate(values), np.concatenate(places), starts
+        self.coef_path_ = sparse.csr_array(parts, shape=(len(places), self.coef_.size))
 
-    def _chosen(self) -> int:
-        """Note the mean scores and their standard errors, and return the place that the rule picks."""
+    def _summarise(self, scores: ndarray) -> None:
+        """Note the scores of the folds that have any, with their means and their standard errors."""
+        self.scores_ = scores[~np.isnan(scores).all(axis=1)]
         folds = len(self.scores_)
-        self.mean_scores_ = self.scores_.mean(axis=0)
-        self.standard_errors_ = self.scores_.std(axis=0, ddof=folds > 1) / np.sqrt(folds)
-        if np.isnan(self.mean_scores_).all():
+        if not folds or np.isnan(self.scores_).any(axis=0).all():
             raise ValueError(
                 f"scoring={self.scoring!r} gave NaN in some fold at every l1: are the folds too small for it?"
             )
+        if folds < len(scores):
+            skipped = f"gave only NaN in {len(scores) - folds} of {len(scores)} folds, which are skipped"
+            warnings.warn(f"scoring={self.scoring!r} {skipped}", stacklevel=4)
+        self.mean_scores_ = self.scores_.mean(axis=0)
+        self.standard_errors_ = self.scores_.std(axis=0, ddof=folds > 1) / np.sqrt(folds)
+
+    def _still_improves(self) -> bool:
+        """Whether the last l1 scores best, and the score is still rising there."""
+        l1s, means = self.l1s_, self.mean_scores_
+        if l1s[-1] == 0 or l1s[0] == l1s[-1] or np.nanargmax(means) < len(l1s) - 1:
+            return False
+        earlier = max(np.count_nonzero(l1s >= 2 * l1s[-1]) - 1, 0)
+        gain = (means[-1] - means[earlier]) / np.log2(l1s[earlier] / l1s[-1])
+        return bool(gain > _MATERIAL_GAIN * abs(means[-1]))
+
+    def _chosen(self) -> int:
+        """Return the place that the rule picks."""
         best = int(np.nanargmax(self.mean_scores_))
         slack = self.standard_errors_[best] if self.rule == "1se" else 0
         is_good_enough = self.mean_scores_ >= self.mean_scores_[best] - slack
@@ -168,7 +186,8 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         l1s: The values of l1. Or how many to space geometrically, downwards from the least that zeroes every
             penalised weight.
         l2: The strength of the squared ℓ₂ penalty, which is not searched.
-        span: The ratio of the last value to the first, if `l1s` is a count.
+        span: The ratio of the last value to the first, if `l1s` is a count. If the score still improves at the
+            end of the default grid, the search is made again over 1e-6, and then over 1e-9.
         cv: A number of stratified folds, any scikit-learn splitter, or pairs of training and test rows.
         scoring: The name of a scikit-learn scorer, or a function (model, X, y). Higher is better. The default
             is minus the mean log loss, with the class weights.
@@ -181,7 +200,7 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         l1_: The chosen value. `coef_`, `intercept_`, `gap_` and the like are those of its fit to all the
             data.
         l1s_: All the values, in descending order.
-        scores_: Folds × values.
+        scores_: Folds × values. A fold that cannot be scored is left out, and a warning says why.
         mean_scores_: Their mean at each value.
         standard_errors_: The standard error of each mean.
         coef_path_: A sparse array with `coef_.ravel()` at each value in a row.

@@ -15,9 +15,7 @@ from torch_splitting.linear._base import LinearModel, SingleFit
 from torch_splitting.linear._inputs import from_torch
 from torch_splitting.linear._solver.losses import Binary, Loss, Multinomial
 
-_SUREST = np.log(
-    np.finfo(float).eps
-)  # as in scikit-learn's log_loss, no held-out sample costs more than minus this
+_GREATEST_LOSS = -np.log(np.finfo(float).eps)  # of a held-out sample, as in scikit-learn's log_loss
 
 
 class Classifier(ClassifierMixin, LinearModel):
@@ -76,6 +74,12 @@ class Classifier(ClassifierMixin, LinearModel):
             return weights * compute_class_weight(dict(self.class_weight), classes=classes, y=y)[labels]
         return np.divide(weights, np.bincount(labels, weights)[labels], out=weights, where=weights > 0)
 
+    def _for_any_rows(self, y: ndarray) -> None:
+        if isinstance(self.class_weight, Mapping):
+            classes = np.unique(y)
+            weights = compute_class_weight(dict(self.class_weight), classes=classes, y=y)
+            self.class_weight = dict(zip(classes.tolist(), weights.tolist(), strict=True))
+
     def _loss(self, y: ndarray, weights: ndarray) -> Loss:
         classes = np.unique(y)
         if len(classes) < 2:
@@ -86,9 +90,14 @@ class Classifier(ClassifierMixin, LinearModel):
             return Binary((y == classes[1]).astype(np.int64), weights)
         return Multinomial(np.searchsorted(classes, y).astype(np.int64, copy=False), weights)
 
-    def _losses(self, X: Any, y: ndarray) -> ndarray:
-        logs = special.log_softmax(self._logits(X), axis=1)
-        return -np.where(y[:, None] == self.classes_, logs, _SUREST).max(axis=1)
+    def _losses(self, margins: ndarray, y: ndarray) -> ndarray:
+        labels = np.searchsorted(self.classes_, y)
+        if len(self.classes_) == 2:
+            wrongness = margins[..., 0] * (1 - 2 * labels[:, None])
+            losses = np.log1p(np.exp(-np.abs(wrongness))) + np.maximum(wrongness, 0)
+        else:
+            losses = special.logsumexp(margins, axis=2) - margins[np.arange(len(y)), :, labels]
+        return np.minimum(losses, _GREATEST_LOSS)
 
 
 class SparseLogisticRegression(Classifier, SingleFit):
@@ -111,11 +120,13 @@ class SparseLogisticRegression(Classifier, SingleFit):
         class_weight: None, "balanced", or a mapping from labels to weights.
         warm_start: Whether `fit` starts from the last solution, if that has the same features and classes.
         random_state: Seeds the order of the rows in those passes. None draws a fresh seed.
-        penalty_factor: For each column, what both penalties are multiplied by. 0 leaves it unpenalised.
+        penalty_factor: For each column, what both penalties are multiplied by. 0 leaves it unpenalised, and
+            infinity keeps it out. A mapping or a Series goes by the columns' names.
         standardize: Whether to penalise the weights as if each column had unit variance. `coef_` is in the
             units of X all the same, and sparse data stays sparse.
         groups: A label for each column, or lists of columns. ‖w‖₁ then becomes Σ √size·‖group's weights‖, so
-            that a group's columns enter and leave together, for all the classes.
+            that a group's columns enter and leave together, for all the classes. A mapping or a Series of
+            labels goes by the columns' names, and the lists may hold names too.
         positive: Whether to keep the weights at 0 or above.
 
     Attributes:

@@ -33,8 +33,8 @@ class Regressor(RegressorMixin, LinearModel):
     def _loss(self, y: ndarray, weights: ndarray) -> Loss:
         return Squared(y, weights, centred=bool(self.fit_intercept))
 
-    def _losses(self, X: Any, y: ndarray) -> ndarray:
-        return (self._margins(X) - y) ** 2
+    def _losses(self, margins: ndarray, y: ndarray) -> ndarray:
+        return (margins[..., 0] - y[:, None]) ** 2
 
     def _store(self, coef: ndarray, intercept: ndarray, loss: Loss) -> None:
         self.coef_, self.intercept_ = coef[0], float(intercept[0] + loss.offset)
@@ -54,9 +54,10 @@ class SparseLinearRegression(Regressor, SingleFit):
         tol: Stop once the duality gap proves that (objective − optimum)/optimum ≤ tol.
         max_iter: The most steps. Reaching it warns.
         warm_start: Whether `fit` starts from the last solution, if that has the same features.
-        penalty_factor: For each column, what both penalties are multiplied by. 0 leaves it unpenalised.
+        penalty_factor: For each column, what both penalties are multiplied by. 0 leaves it unpenalised, and
+            infinity keeps it out. A mapping or a Series goes by the columns' names.
         standardize: Whether to penalise the weights as if each column had unit variance.
-        groups: A label for each column, or lists of columns, for the group lasso.
+        groups: A label for each column, or lists of columns, for the group lasso. Names will do too.
         positive: Whether to keep the weights at 0 or above.
 
     Attributes:

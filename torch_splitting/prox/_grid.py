@@ -17,6 +17,7 @@ SCALE_BITS = 8
 # The narrowest range that is tried is top/(top + this) of the whole. For normal weights the best one is about
 # 0.35 of it with 3 levels, and 0.8 with 16.
 _CLIPPING = 8
+_TIE = 1e-6  # a later candidate has to be better by this share, or rounding would choose among equal ones
 _REFITS = 2  # of the scale to its integers, after the best range is known
 _ELEMENTS_AT_ONCE = 1 << 18  # on a CPU, so that the candidates of a search stay in its cache
 
@@ -121,7 +122,7 @@ def _search(x: Tensor, levels: Levels, ranges: int, importance: Tensor | None) -
     top = levels.top
     lowest, highest = x.amin(-1, keepdim=True).clamp(max=0), x.amax(-1, keepdim=True).clamp(min=0)
     if levels.zero_point is None:
-        ideal = (top * lowest / (lowest - highest)).nan_to_num(0)
+        ideal = top * (lowest / (lowest - highest)).nan_to_num(0)
         zero_points = torch.stack([ideal.floor(), ideal.ceil()])
     else:
         zero_points = torch.full_like(lowest, levels.zero_point)[None]
@@ -135,12 +136,8 @@ def _search(x: Tensor, levels: Levels, ranges: int, importance: Tensor | None) -
     weighted = multiples if importance is None else multiples * importance
     overlap = _dot(weighted, x)
     fitted = (overlap / _dot(weighted, multiples)).nan_to_num(0)
-    if top > 15:  # the errors are too small beside ⟨x, x⟩ for that difference in float32
-        errors = (x - fitted * multiples).square_()
-        merits = -(errors if importance is None else errors * importance).sum(-1, keepdim=True)
-    else:
-        merits = fitted * overlap
-    best = merits.max(0, keepdim=True).indices
+    handicaps = 1 - _TIE * torch.arange(len(fitted), dtype=x.dtype, device=x.device).view(-1, 1, 1)
+    best = (fitted * overlap * handicaps).max(0, keepdim=True).indices
     scales = torch.where(fitted > 0, fitted, tried.scales).gather(0, best)[0]
     grid = Grid(scales, tried.zero_points.gather(0, best)[0], top)
     for _ in range(_REFITS):

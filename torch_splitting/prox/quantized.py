@@ -102,7 +102,7 @@ class Quantized(Set):
         groups = self.grouped(precise(x))
         _, is_on_a_grid = _grid.recognise(groups, self.levels, x.dtype)
         rounded = _grid.search(groups, self.levels, x.dtype, _RANGES).nearest(groups)
-        return self.ungrouped(torch.where(is_on_a_grid, groups, rounded), x.shape).to(x.dtype)
+        return self.ungrouped(torch.where(is_on_a_grid, groups + 0.0, rounded), x.shape).to(x.dtype)
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         if self.fade is None or self.fade == 1 or not checks.floating("x", x).numel():

@@ -23,7 +23,7 @@ from torch_splitting.prox._ramp import grid_of, limit_of, present_sparsity, ramp
 from torch_splitting.prox.topk import Limit
 
 WARM_UP_ONLY = "warm-up"
-HARDENING = 0.8  # the share of the run over which a grid hardens; the rest settles the weights on it
+HARDENING = 0.9  # the share of the run over which a grid hardens; the rest settles the weights on it
 
 Entries = Mapping[str, Any]
 

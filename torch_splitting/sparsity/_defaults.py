@@ -17,6 +17,9 @@ LONGEST_STEP = 0.03
 DECAY_OVER_THE_RUN = 4.0  # weight_decay · lr · total_steps
 STRONGEST_DECAY = 0.1
 BALANCE = 0.8  # in a model that is all convolutions
+# These two were chosen in the same way, with benchmarks/training/few_bits.py.
+PULL_OVER_THE_RUN = 12.0  # (1 − feedback) · total_steps
+PULL_OVER_THE_STEP = 0.5  # (1 − feedback) / lr, at most
 
 FINE_TUNING = 0.1  # of the step size for a fresh model, which would wipe out what a trained one has learned
 USUAL_GAIN = 1.5  # σ·√fan-in; He's initialisation has √2, and most trained models stay below this
@@ -41,6 +44,15 @@ def step_size(weights: Sequence[Weight], sparsity: float) -> float:
 def weight_decay(lr: float, total_steps: int) -> float:
     """Return a decay that does not grow in effect with the length of the run."""
     return DECAY_OVER_THE_RUN / max(lr * total_steps, DECAY_OVER_THE_RUN / STRONGEST_DECAY)
+
+
+def feedback(lr: float, total_steps: int) -> float:
+    """Return the feedback under a grid.
+
+    What it leaves out draws the dense copy towards the grid. So a weight does not drift far beyond the ends
+    of its grid, nor flicker between two levels. That has to be weak beside the steps themselves.
+    """
+    return 1 - min(PULL_OVER_THE_RUN / total_steps, PULL_OVER_THE_STEP * min(lr, LONGEST_STEP))
 
 
 def balance(weights: Sequence[Weight], sparsity: float) -> float | None:

@@ -55,7 +55,7 @@ def sparse_optimizer(
         example_input: For "channels", an input on which `channel_groups` follows them through the model.
         exclude: Modules, or names of modules or parameters with `*` as a wildcard, to leave dense.
         multiple: For "channels", a number to whose nearest multiple each width is rounded.
-        quantized: A grid for the same weights. It hardens over 80% of the run, or over the ramp if that is
+        quantized: A grid for the same weights. It hardens over 90% of the run, or over the ramp if that is
             longer. `sparsity` may then be 0. With "channels" it needs `group_size=None`.
         lr: The largest step size. The default falls as the layers widen, and is about a tenth as large
             for trained weights. `optimizer.defaults["lr"]` shows it.
@@ -107,8 +107,12 @@ def sparse_optimizer(
     if weight_decay is None:
         weight_decay = _defaults.weight_decay(lr, total_steps)
     course = {"total_steps": total_steps, "ramp": ramp, "schedule": schedule}
-    # With a grid alone, a zero is a level like any other.
-    options = {"feedback": 1, "regrowth": 0.5 if sparsity or quantized is None else 1} | options
+    if quantized is not None:  # with no sparsity, a zero is a level like any other
+        options = {
+            "feedback": _defaults.feedback(lr, total_steps),
+            "regrowth": 0.5 if sparsity else 1,
+        } | options
+    options = {"feedback": 1, "regrowth": 0.5} | options
     optimizer = RampedAdamSDR(list(groups.values()), lr, course, weight_decay=weight_decay, **options)
     optimizer._thawing, optimizer._resume, optimizer._given = Thawing(grouping, groups), resume, given
     return optimizer

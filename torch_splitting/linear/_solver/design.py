@@ -47,19 +47,26 @@ class Design:
         X: A dense array, or a CSR or CSC array without duplicates. It is never written to.
         intercept: Whether to add the column of ones.
         weights: If given, each column is divided by its standard deviation under these weights of the rows.
+        allowed: If given, only the columns that it marks may have a weight.
 
     Attributes:
         kept: The columns of X that are not left out.
+        stored: The number of their values.
     """
 
-    def __init__(self, X: Any, intercept: bool, weights: ndarray | None = None) -> None:
+    def __init__(
+        self, X: Any, intercept: bool, weights: ndarray | None = None, allowed: ndarray | None = None
+    ) -> None:
         self.intercept = intercept
         self.is_sparse = sparse.issparse(X)
         self.rows, self.features = X.shape
         self.kept: ndarray | slice = slice(None)
+        if allowed is not None and not allowed.all():
+            self.kept = np.flatnonzero(allowed)
+            X = X[:, self.kept]
         if self.is_sparse:
             X = self._without_empty_columns(X)
-        self._X = X
+        self._X, self.stored = X, X.size
         self.columns = X.shape[1] + intercept
         self.penalised = slice(X.shape[1])
         self._centre = self._centre_of(X) if intercept else np.zeros(X.shape[1])
@@ -68,17 +75,18 @@ class Design:
     def _without_empty_columns(self, X: Any) -> Any:
         if X.format == "csc":
             kept = np.flatnonzero(np.diff(X.indptr))
-            if len(kept) < self.features / 2:
-                self.kept = kept
+            if len(kept) < X.shape[1] / 2:
+                self.kept = np.arange(self.features)[self.kept][kept]
                 starts = X.indptr[np.append(kept, -1)]
                 X = sparse.csc_array((X.data, X.indices, starts), (self.rows, len(kept)))
-        elif self.features > X.nnz / 16:  # with fewer, the empty ones cost less than finding them
-            used = np.zeros(self.features, dtype=bool)
+        elif X.shape[1] > X.nnz / 16:  # with fewer, the empty ones cost less than finding them
+            used = np.zeros(X.shape[1], dtype=bool)
             used[X.indices] = True
-            self.kept = np.flatnonzero(used)
-            position = np.empty(self.features, dtype=X.indices.dtype)
-            position[self.kept] = np.arange(len(self.kept))
-            X = sparse.csr_array((X.data, position.take(X.indices), X.indptr), (self.rows, len(self.kept)))
+            kept = np.flatnonzero(used)
+            self.kept = np.arange(self.features)[self.kept][kept]
+            position = np.empty(X.shape[1], dtype=X.indices.dtype)
+            position[kept] = np.arange(len(kept))
+            X = sparse.csr_array((X.data, position.take(X.indices), X.indptr), (self.rows, len(kept)))
         return X.astype(np.float64, copy=False)
 
     def _centre_of(self, X: Any) -> ndarray:
@@ -86,9 +94,9 @@ class Design:
         if not self.is_sparse:
             return _near_means(X[sample])
         centre = np.zeros(X.shape[1])
-        full = np.flatnonzero(np.diff(self._columns_as_given.indptr) == self.rows)
+        full = np.flatnonzero(self._counts == self.rows)
         if len(full):
-            centre[full] = _near_means(self._columns_as_given[:, full].toarray()[sample])
+            centre[full] = _near_means(X[:, full].toarray()[sample])
         return centre
 
     def _deviations(self, weights: ndarray) -> ndarray:
@@ -107,6 +115,12 @@ class Design:
                 variances = sum(parts, start=np.zeros_like(means))
         deviations = np.sqrt(variances)
         return np.where((deviations > 1e-13 * np.abs(means)) & np.isfinite(deviations), deviations, 1)
+
+    @functools.cached_property
+    def _counts(self) -> ndarray:
+        """The stored values in each column of a sparse matrix."""
+        X = self._X
+        return np.diff(X.indptr) if X.format == "csc" else np.bincount(X.indices, minlength=X.shape[1])
 
     @functools.cached_property
     def _columns_as_given(self) -> Any:
@@ -158,35 +172,107 @@ class Design:
         ones = sparse.csr_array((np.ones(self.rows), np.zeros_like(starts[1:]), starts), shape=(self.rows, 1))
         return sparse.hstack([X, ones], format="csr")
 
+    @functools.cached_property
+    def _as_stored(self) -> Any:
+        """The matrix without the intercept's column, in whichever layout is at hand."""
+        if "by_column" in vars(self):
+            return self.by_column
+        if self.is_sparse:
+            return self._adjusted(self._X)
+        if (
+            self._X.dtype == np.float64
+            and self._scales is None
+            and not self._centre.any()
+            and self._X.flags.forc
+        ):
+            return self._X
+        return self._filled(np.empty(self._X.shape)) if self._X.flags.c_contiguous else self.by_column
+
+    @functools.cached_property
+    def _transpose(self) -> Any:
+        return self._as_stored.T
+
     def times(self, weights: ndarray) -> ndarray:
         """Return matrix·weights, by a layout that exists."""
         if "matrix" in vars(self):
             return self.matrix @ weights
-        return self.by_column @ weights[self.penalised] + (weights[-1] if self.intercept else 0)
+        product = self._as_stored @ weights[self.penalised]
+        return product + weights[-1] if self.intercept else product
 
     def transposed_times(self, values: ndarray) -> ndarray:
         """Return matrixᵀ·values, by a layout that exists."""
         if "matrix" in vars(self):
             return self.matrix.T @ values
-        product = self.by_column.T @ values
-        return np.vstack([product, values.sum(axis=0)]) if self.intercept else product
+        product = self._transpose @ values
+        return np.concatenate([product, np.ones((1, self.rows)) @ values]) if self.intercept else product
+
+    def mean_squares(self, weights: ndarray) -> ndarray:
+        """Return the weighted sum of squares of each column, with no new layout."""
+        if self.is_sparse:
+            own = column_squares(self._as_stored, weights)
+        else:
+            own = np.einsum("ij,ij,i->j", self._as_stored, self._as_stored, weights)
+        return np.append(own, weights.sum()) if self.intercept else own
+
+    def gram(self, weights: ndarray, targets: ndarray | None = None) -> ndarray:
+        """Return matrixᵀ·diag(weights)·matrix, with the targets as a last column if there are some."""
+        others = [np.ones(self.rows)] * self.intercept + ([] if targets is None else [targets])
+        roots = np.sqrt(weights)
+        if self.is_sparse:
+            X = self._as_stored.tocsr()
+            X = with_values(X, X.data * roots.repeat(np.diff(X.indptr)))
+            rest = np.reshape(others, (-1, self.rows)) * roots
+            return np.block([[(X.T @ X).toarray(), X.T @ rest.T], [rest @ X, rest @ rest.T]])
+        size = self.penalised.stop + len(others)
+        gram, rows_at_once = np.zeros((size, size)), max(1024, BLOCK // (4 * size))
+        buffer = np.empty(
+            (min(rows_at_once, self.rows), size), order="C" if self._X.flags.c_contiguous else "F"
+        )
+        for start in range(0, self.rows, rows_at_once):
+            rows = slice(start, start + rows_at_once)
+            block = buffer[: len(roots[rows])]
+            np.subtract(self._X[rows], self._centre, out=block[:, self.penalised])
+            for place, column in enumerate(others, self.penalised.stop):
+                block[:, place] = column[rows]
+            block *= roots[rows, None]
+            gram += block.T @ block
+        if self._scales is not None:
+            scales = np.append(self._scales, np.ones(len(others)))
+            gram /= np.outer(scales, scales)
+        return gram
+
+    def gram_of_rows(self, weights: ndarray) -> ndarray:
+        """Return matrix·diag(weights)·matrixᵀ."""
+        X, own = self._as_stored, weights[self.penalised]
+        if self.is_sparse:
+            gram = (X @ sparse.diags_array(own) @ X.T).toarray()
+        elif np.ptp(own):
+            scaled = X * np.sqrt(own)
+            gram = scaled @ scaled.T
+        else:
+            gram = X @ X.T * own[0]
+        return gram + weights[-1] if self.intercept else gram
+
+    def cost_of_product(self, outputs: int) -> float:
+        """Estimate the nanoseconds of `times`."""
+        return self.stored * (0.5 + 0.5 * outputs if self.is_sparse else 0.15 + 0.05 * outputs)
+
+    def cost_of_gram(self, of_rows: bool = False) -> float:
+        """Estimate the nanoseconds of `gram`, or of `gram_of_rows`."""
+        size = self.rows if of_rows else self.columns
+        if not self.is_sparse:
+            return self.stored * (1 + size / 50)
+        pairs = float(np.square(self._counts, dtype=float).sum()) if of_rows else self.stored**2 / self.rows
+        return 4 * pairs + 15 * self.stored + 10 * size**2 + 3e5
 
     @functools.cached_property
     def _with_ones_by_column(self) -> Any:
         return self.matrix.tocsc()
 
-    @functools.cached_property
-    def _squared(self) -> Any:
-        return with_values(self.matrix, self.matrix.data**2)
-
-    def column_squares(self, weights: ndarray) -> ndarray:
-        """Return the weighted sum of squares of each column."""
-        return self._squared.T @ weights if self.is_sparse else column_squares(self.matrix, weights)
-
     def row_squares(self, weights: ndarray) -> ndarray:
         """Return the weighted sum of squares of each row."""
         if self.is_sparse:
-            return self._squared @ weights
+            return with_values(self.matrix, self.matrix.data**2) @ weights
         return np.concatenate([self.matrix[rows] ** 2 @ weights for rows in row_blocks(self.matrix)])
 
     def select(self, columns: ndarray) -> Any:

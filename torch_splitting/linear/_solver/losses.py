@@ -68,6 +68,10 @@ class Squared:
         """Return the second derivative of each sample's weighted loss."""
         return self.weights[:, None], None
 
+    def curvature_along(self, residual: ndarray, shift: ndarray) -> float:
+        """Return the second derivative of the loss along a shift of the margins."""
+        return float(self.weights @ shift[:, 0] ** 2)
+
 
 class Binary:
     """Σ weights[i]·log(1 + exp(∓margin[i])), with one output: the log-odds of label 1."""
@@ -106,6 +110,11 @@ class Binary:
         """Return the second derivative of each sample's weighted loss. See `Multinomial.curvature`."""
         odds = _cautious_odds(-np.abs(margins), caution)
         return self.weights[:, None] * odds / (1 + odds) ** 2, None
+
+    def curvature_along(self, residual: ndarray, shift: ndarray) -> float:
+        """Return the second derivative of the loss along a shift of the margins."""
+        missed = np.abs(residual[:, 0])
+        return float(self.weights @ (missed * (1 - missed) * shift[:, 0] ** 2))
 
 
 class Multinomial:
@@ -174,6 +183,12 @@ class Multinomial:
         rest[best] = others
         weights = self.weights[:, None]
         return weights * odds * rest / total**2, np.sqrt(weights) * odds / total
+
+    def curvature_along(self, residual: ndarray, shift: ndarray) -> float:
+        """Return the second derivative of the loss along a shift of the margins, which is its variance."""
+        leads = shift - shift[self._own][:, None]  # so that the true class drops out of the sums
+        weighted = residual * leads
+        return float(self.weights @ ((weighted * leads) @ self._ones - (weighted @ self._ones) ** 2))
 
 
 Loss = Squared | Binary | Multinomial

@@ -23,7 +23,7 @@ class Data:
     def mean_squares(self) -> ndarray:
         """The weighted mean square of each column."""
         with np.errstate(over="ignore"):
-            return self.design.column_squares(self.loss.weights)
+            return self.design.mean_squares(self.loss.weights)
 
     def null_weights(self) -> ndarray:
         """Return the best model that uses no feature."""

@@ -1,11 +1,15 @@
 """Chooses the methods for a problem, and runs them until the duality gap is small enough.
 
-The compiled working-set solver does most fits alone. Stochastic passes go first where nearly all of a large
-matrix is in use. Newton steps in NumPy take a fit with no penalty, one that stalls, and all if there is no
-extension.
+The compiled working-set solver does most fits alone, and for least squares on many rows it works on a
+condensed problem. Conjugate gradients take the ℓ₂ penalty alone. Stochastic passes go first where nearly all
+of a large matrix is in use. Newton steps in NumPy take a fit with no penalty, one that stalls, and all if
+there is no extension.
 """
 
+import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -13,9 +17,11 @@ from numpy import ndarray
 
 from torch_splitting import _native
 from torch_splitting.linear._inputs import as_tensor
+from torch_splitting.linear._solver.condensed import GRAM_ERROR, Condensed, condensing_pays
 from torch_splitting.linear._solver.losses import Squared
 from torch_splitting.linear._solver.newton import OBJECTIVE_NOISE, Newton
 from torch_splitting.linear._solver.problem import Data, Fit, Problem
+from torch_splitting.linear._solver.ridge import ConjugateGradients, is_smooth
 from torch_splitting.linear._solver.saga import Passes, kernels_for, passes_pay
 from torch_splitting.linear._solver.separation import runaway_direction
 
@@ -28,6 +34,8 @@ MOST_IDLE_STEPS = 10  # in NumPy, where each idle step doubles the damping and s
 LEAST_GAIN = 0.9  # a gap wavers by less than this once it is only rounding
 SMALL = 2000  # elements of a matrix so small that more digits cost next to nothing
 POLISH = 4  # Newton steps that such a problem gets beyond tol, so that its weights are accurate too
+MOST_PROOFS = 20  # that conjugate gradients may fail, as they do while an intercept is not yet settled
+CONDENSED_FROM = 1e3 * GRAM_ERROR  # a finer tol needs the data itself
 CERTAIN = 1e-4  # a probability of the wrong class, below which a sample counts as separated
 LARGEST_MEAN_SQUARE = 1e200  # of a column; sums of products then stay finite
 
@@ -57,6 +65,13 @@ def compiled_for(data: Data, weights: ndarray) -> _native.LinearSolver | None:
 class Solver:
     """Solves at one strength after another, each time from the last solution.
 
+    Args:
+        data: The problem.
+        tol: The relative gap at which to stop.
+        max_iter: The most passes and Newton steps of one solve.
+        seed: That of the stochastic passes.
+        l1s: The values that are likely to come, by which it chooses what to prepare.
+
     Attributes:
         weights: The best point so far. Each solve writes into it.
         objective: The objective there.
@@ -65,16 +80,32 @@ class Solver:
         runaway: If its status was "unbounded", the direction in which the weights would grow for ever.
     """
 
-    def __init__(self, data: Data, tol: float, max_iter: int, seed: int | None) -> None:
+    def __init__(self, data: Data, tol: float, max_iter: int, seed: int | None, l1s: Sequence[float]) -> None:
         self.data, self.tol, self.max_iter, self._seed = data, tol, max_iter, seed
         self.weights = data.null_weights()
         self._is_warm = False  # whether the weights are more than the null model
-        self._is_changed = False  # whether they have been written to since the compiled solver had them
-        self._compiled = compiled_for(data, self.weights)
-        if self._compiled is not None:
-            data.mean_squares = self._compiled.norms.numpy()[: data.design.columns] ** 2
+        self._writer: _native.LinearSolver | None = None  # the compiled solver, if it was the last to write
+        self._is_smooth = is_smooth(data)
+        self._condensed: tuple[Condensed, _native.LinearSolver] | None = None
+        if any(l1s) or not self._is_smooth:
+            self._prepare_for_l1(len(l1s))
         if not data.mean_squares.max(initial=0) < LARGEST_MEAN_SQUARE:
             raise ValueError("X has values too large to fit a model to (above about 1e100); rescale it")
+
+    def _prepare_for_l1(self, points: int) -> None:
+        """Start a compiled solver, and take the columns' mean squares from what that has computed."""
+        data = self.data
+        if self.tol > CONDENSED_FROM and _native.LinearSolver.takes(1) and condensing_pays(data, points):
+            condensed = Condensed(data)
+            solver = condensed.data and compiled_for(condensed.data, self.weights[data.design.penalised])
+            self._condensed = (condensed, solver) if solver else None
+        elif self._compiled is not None:
+            data.mean_squares = self._compiled.norms.numpy()[: data.design.columns] ** 2
+            self._writer = self._compiled
+
+    @functools.cached_property
+    def _compiled(self) -> _native.LinearSolver | None:
+        return compiled_for(self.data, self.weights)
 
     @property
     def gap(self) -> float:
@@ -95,7 +126,7 @@ class Solver:
             is_better = problem.at(weights).objective < problem.at(self.weights).objective
         if is_better:
             self.weights[:] = weights
-            self._is_warm = self._is_changed = True
+            self._is_warm, self._writer = True, None
 
     def largest_l1(self) -> float:
         """Return the least l1 that zeroes every penalised weight, and go to that solution."""
@@ -115,10 +146,15 @@ class Solver:
         self.passes = self.newton_steps = 0
         self.runaway: ndarray | None = None
 
-        if not self._is_warm and passes_pay(self._problem):
+        is_ridge = not l1 and l2 and self._is_smooth
+        if not self._is_warm and not is_ridge and passes_pay(self._problem):
             self._run_passes()
         self._is_warm = True
-        if self._compiled is not None and (l1 or l2) and self.gap > self.tol:
+        if self._condensed is not None and (l1 or l2) and self.tol > CONDENSED_FROM:
+            self._run_condensed(*self._condensed)
+        elif is_ridge and not self._is_small():
+            self._run_ridge()
+        if (l1 or l2) and self.gap > self.tol and self._compiled is not None:
             self._run_compiled(self._compiled)
         if self.gap > self.tol:
             status = self._run_newton()
@@ -131,19 +167,20 @@ class Solver:
         """Solve to the last digits under an l1 that no gradient can reach."""
         tol, self.tol = self.tol, 1e-13
         self.run(1e100, 0)
-        self.tol = tol
-        self._is_changed = True
+        self.tol, self._writer = tol, None
 
     def _examine_unpenalised_weights(self) -> None:
         """Choose one of their optima if there are many, and see whether there is none."""
         problem = self._problem
+        if isinstance(problem.loss, Squared) or (self._is_smooth and (problem.l1 or problem.l2)):
+            return
         strengths = problem.for_each_column(problem.l1 + problem.l2)
         free = np.flatnonzero(strengths[problem.design.penalised] == 0)
-        if not len(free) or isinstance(problem.loss, Squared):
+        if not len(free):
             return
         if problem.loss.outputs > 1 and not problem.penalty.positive:  # any shift of all the classes would do
             self.weights[free] -= self.weights[free].mean(axis=1, keepdims=True)
-            self._is_changed = True
+            self._writer = None
         self.runaway = runaway_direction(self.data, problem.at(self.weights), free)
 
     def _iterations_left(self) -> int:
@@ -154,17 +191,39 @@ class Solver:
 
     def _accept(self, point: Fit) -> None:
         self.weights[:] = point.weights
-        self._is_changed = True
+        self._writer = None
         self.objective = point.objective
         self._bound = max(self._bound, self._problem.lower_bound(point))
 
     def _run_compiled(self, solver: _native.LinearSolver) -> None:
         l1, l2 = self._problem.l1, self._problem.l2
         most_steps = min(MOST_COMPILED_STEPS, self._iterations_left())
-        self._note(*solver.solve(l1, l2, self.tol, most_steps, restart=self._is_changed))
-        self._is_changed = False
+        self._note(*solver.solve(l1, l2, self.tol, most_steps, restart=self._writer is not solver))
+        self._writer = solver
         if self.gap <= self.tol and self._is_small():
             self._note(*solver.polish(min(POLISH, self._iterations_left())))
+
+    def _run_condensed(self, condensed: Condensed, solver: _native.LinearSolver) -> None:
+        """Solve the small problem. Its rounding counts towards the gap, and too much ends its use."""
+        l1, l2 = self._problem.l1, self._problem.l2
+        most_steps = min(MOST_COMPILED_STEPS, self._iterations_left())
+        objective, gap, steps = solver.solve(
+            l1, l2, self.tol / 2, most_steps, restart=self._writer is not solver
+        )
+        self._writer = solver
+        self._note(objective, gap + 2 * condensed.complete(self.weights), steps)
+        if self.gap > self.tol:
+            self._condensed, self._bound = None, 0.0
+
+    def _run_ridge(self) -> None:
+        """Take conjugate gradients. Like those within a Newton step, they count together as one iteration."""
+        descent = ConjugateGradients(self._problem, self.weights.copy(), self.tol)
+        self.newton_steps += 1
+        for point in itertools.islice(descent.candidates(), MOST_PROOFS):
+            self._accept(point)
+            if self.gap <= self.tol:
+                return
+        self._accept(descent.point)
 
     def _note(self, objective: float, absolute_gap: float, steps: int) -> None:
         self.objective = objective

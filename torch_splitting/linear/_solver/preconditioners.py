@@ -1,0 +1,145 @@
+"""Matrices near the Hessian of a fit under the ℓ₂ penalty, whose systems are quick to solve.
+
+Each treats the outputs apart. With D the curvatures of one output, its Hessian is XᵀDX + diag(l2). A cost is
+in rough nanoseconds, and a wrong one costs time and never accuracy.
+"""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy import ndarray
+from scipy.linalg import lapack
+
+from torch_splitting.linear._solver.hessian import LARGEST_FORMED
+from torch_splitting.linear._solver.problem import Fit, Problem
+
+_CAUTION = 1e-3  # confident samples keep a little curvature, or a step could run far past them
+_LIFT = 1e-13  # of a matrix's diagonal, since rounding can leave a singular one indefinite
+# Scaling wide data's columns alike keeps the weights in the span of its rows, where the problem is smaller.
+# So only a column with this many times the usual curvature is scaled down, or none would ever settle.
+_UNUSUAL = 10
+
+
+class Diagonal:
+    """The diagonal of the Hessian at the start."""
+
+    def __init__(self, problem: Problem) -> None:
+        design, curvature = problem.design, getattr(problem.loss, "smoothness", 1)
+        squares = problem.data.mean_squares
+        own = squares[design.penalised]
+        if design.rows < 2 * len(own) and own.any():
+            usual = np.exp(np.log(own[own > 0]).mean())
+            squares = np.maximum(squares / _UNUSUAL, usual)
+        self._inverse = 1 / (curvature * squares[:, None] + problem.for_each_column(problem.l2))
+
+    def solve(self, gradient: ndarray) -> ndarray:
+        """Return the inverse's product with a gradient."""
+        return gradient * self._inverse
+
+
+class Factor(ABC):
+    """A Cholesky factor for each output, at the point of the last `renew`."""
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        self._problem, self._design, self._size = problem, problem.design, size
+        self._l2 = problem.for_each_column(problem.l2)[:, 0]
+        self._factors: list[ndarray] = []
+
+    def cost(self) -> float:
+        """Estimate that of `renew`."""
+        outputs = self._problem.loss.outputs
+        if outputs * self._size**2 > LARGEST_FORMED**2:
+            return math.inf
+        return self._cost_of_forming() + outputs * (self._size**3 / 60 + 5 * self._size**2)
+
+    def renew(self, point: Fit) -> bool:
+        """Factorise the matrices at a point, and return whether that has worked."""
+        curvatures = self._problem.loss.curvature(point.margins, _CAUTION)[0].T
+        factors = []
+        for each in curvatures:
+            matrix = self._matrix(each)
+            matrix.flat[:: len(matrix) + 1] *= 1 + _LIFT
+            factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+            if failed or not np.isfinite(factor.diagonal()).all():
+                self._size = LARGEST_FORMED + 1  # so that it is not tried again
+                return False
+            factors.append(factor)
+        self._factors, self._curvatures = factors, curvatures
+        return True
+
+    def _solved(self, columns: ndarray) -> ndarray:
+        pairs = zip(self._factors, columns.T, strict=True)
+        return np.column_stack([lapack.dpotrs(factor, column, lower=True)[0] for factor, column in pairs])
+
+    @abstractmethod
+    def _cost_of_forming(self) -> float: ...
+
+    @abstractmethod
+    def _matrix(self, curvatures: ndarray) -> ndarray: ...
+
+    @abstractmethod
+    def solve(self, gradient: ndarray) -> ndarray:
+        """Return the inverse's product with a gradient."""
+
+
+class OverColumns(Factor):
+    """The Hessian itself."""
+
+    def _cost_of_forming(self) -> float:
+        return self._problem.loss.outputs * self._design.cost_of_gram()
+
+    def _matrix(self, curvatures: ndarray) -> ndarray:
+        matrix = self._design.gram(curvatures)
+        matrix.flat[:: len(matrix) + 1] += self._l2
+        return matrix
+
+    def solve(self, gradient: ndarray) -> ndarray:
+        return self._solved(gradient)
+
+
+class OverRows(Factor):
+    """The Hessian of wide data, by Woodbury's identity.
+
+    With L = diag(l2), S = √D and K = XL⁻¹Xᵀ, the inverse is L⁻¹ − L⁻¹XᵀS(I + SKS)⁻¹SXL⁻¹. An intercept has no
+    penalty, so it gets a slight one here, as if it were a column far larger than the others.
+    """
+
+    def _cost_of_forming(self) -> float:
+        is_formed = "_kernel" in vars(self)
+        return 0 if is_formed else self._design.cost_of_gram(of_rows=True)
+
+    @functools.cached_property
+    def _inverse_l2(self) -> ndarray:
+        own = 1 / self._l2[self._design.penalised]
+        of_the_others = own @ self._problem.data.mean_squares[self._design.penalised]
+        return np.append(own, 1e3 * (of_the_others + 1)) if self._design.intercept else own
+
+    @functools.cached_property
+    def _kernel(self) -> ndarray:
+        return self._design.gram_of_rows(self._inverse_l2)
+
+    def _matrix(self, curvatures: ndarray) -> ndarray:
+        roots = np.sqrt(curvatures)
+        matrix = self._kernel * roots * roots[:, None]
+        matrix.flat[:: len(matrix) + 1] += 1
+        return matrix
+
+    def solve(self, gradient: ndarray) -> ndarray:
+        roots, inverse_l2 = np.sqrt(self._curvatures.T), self._inverse_l2[:, None]
+        of_rows = roots * self._solved(roots * self._design.times(gradient * inverse_l2))
+        return (gradient - self._design.transposed_times(of_rows)) * inverse_l2
+
+
+Preconditioner = Diagonal | Factor
+
+
+def cheapest_factor(problem: Problem) -> Factor:
+    """Return the factor of the smaller matrix, not yet made."""
+    design = problem.design
+    return (
+        OverColumns(problem, design.columns)
+        if design.columns <= 1.2 * design.rows
+        else OverRows(problem, design.rows)
+    )

@@ -1,0 +1,130 @@
+"""Fits under the ℓ₂ penalty alone, by preconditioned conjugate gradients, in Polak and Ribière's form.
+
+Every weight is then in use, so a working set saves nothing, and a step is two products with the whole matrix.
+The first preconditioner is a diagonal. If that makes slow progress, it is replaced by the Hessian of each
+output, which solves least squares in one step.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy import ndarray
+
+from torch_splitting.linear._solver.losses import Squared
+from torch_splitting.linear._solver.newton import OBJECTIVE_NOISE
+from torch_splitting.linear._solver.preconditioners import Diagonal, Preconditioner, cheapest_factor
+from torch_splitting.linear._solver.problem import Data, Fit, Problem
+
+_HALVINGS = 30  # of a step, after which it is given up
+_STEPS_TO_JUDGE = 4  # over which the rate of progress is measured
+_MOST_IDLE_STEPS = 30  # that lower neither the objective nor the gap, after which only rounding is left
+_MOST_STEPS = 5000  # a fit takes tens or hundreds, so one that takes more is better left to Newton steps
+
+
+def is_smooth(data: Data) -> bool:
+    """Whether the problem at l1 = 0 has no bound, and some l2 on every weight."""
+    return not data.penalty.positive and bool(data.penalty.l2_factors.all()) and len(data.penalty.members) > 0
+
+
+class ConjugateGradients:
+    """Takes steps from a start, until the gap looks small enough or they no longer help.
+
+    Attributes:
+        point: Where it is.
+        steps: How many it has taken.
+    """
+
+    def __init__(self, problem: Problem, start: ndarray, tol: float) -> None:
+        self._problem, self._tol = problem, tol
+        self._l2 = problem.for_each_column(problem.l2)
+        self._reach = np.divide(0.5, self._l2, out=np.zeros_like(self._l2), where=self._l2 > 0)
+        design, outputs = problem.design, problem.loss.outputs
+        self._step_cost = (
+            design.cost_of_product(outputs) * 2 + (30 * design.rows + 15 * design.columns) * outputs + 5e4
+        )
+        self._factor = cheapest_factor(problem)
+        self.point, self.steps = problem.at(start), 0
+        self._records = math.inf, math.inf  # the least objective and the least gap so far
+        self._last_gain = 0  # the step that set one of those
+
+    def candidates(self) -> Iterator[Fit]:
+        """Yield each point that may be accurate enough, for the caller to prove that."""
+        preconditioner: Preconditioner = Diagonal(self._problem)
+        gaps: list[float] = []  # since the preconditioner was made
+        direction, last_scaled, last_size = np.zeros_like(self.point.weights), np.zeros(1), math.inf
+        while self.steps < _MOST_STEPS:
+            gradient = self.point.gradient + self._l2 * self.point.weights
+            gaps.append(self._estimated_gap(gradient))
+            if gaps[-1] <= self._tol:
+                yield self.point
+            if self._has_stalled(gaps[-1]):
+                return
+            if self._should_factorise(gaps, preconditioner) and self._factor.renew(self.point):
+                preconditioner, gaps, last_size = self._factor, gaps[-1:], math.inf
+
+            scaled = self._preconditioned(preconditioner, gradient)
+            size = float(np.vdot(gradient, scaled))
+            overlap = float(np.vdot(gradient, last_scaled)) if last_size < math.inf else 0.0
+            direction = max(size - overlap, 0) / last_size * direction - scaled
+            if np.vdot(gradient, direction) >= 0:
+                direction = -scaled
+            last_scaled, last_size = scaled, size
+            if not size > 0 or not self._move(direction, float(np.vdot(gradient, direction))):
+                return
+            self.steps += 1
+
+    def _has_stalled(self, gap: float) -> bool:
+        objective, least_objective, least_gap = self.point.objective, *self._records
+        if objective < least_objective * (1 - OBJECTIVE_NOISE) or gap < least_gap:
+            self._records, self._last_gain = (
+                (min(objective, least_objective), min(gap, least_gap)),
+                self.steps,
+            )
+        return self.steps - self._last_gain > _MOST_IDLE_STEPS
+
+    def _estimated_gap(self, gradient: ndarray) -> float:
+        """Return Σ gradient²/(2·l2) over the objective: the gap, if the intercepts have no gradient."""
+        gap = float(np.vdot(gradient, gradient * self._reach))
+        return gap / max(self.point.objective, self._problem.loss.least, 1e-300)
+
+    def _should_factorise(self, gaps: list[float], preconditioner: Preconditioner) -> bool:
+        """Whether a new factor should cost less than the steps that it saves."""
+        is_exact = preconditioner is self._factor and isinstance(self._problem.loss, Squared)
+        price = self._factor.cost() / self._step_cost  # in steps
+        if is_exact or len(gaps) <= min(_STEPS_TO_JUDGE, price / 2):
+            return False
+        if isinstance(self._problem.loss, Squared) and price < 2 * _STEPS_TO_JUDGE:
+            return True
+        span = min(_STEPS_TO_JUDGE, len(gaps) - 1)
+        if not span or min(gaps) <= self._tol:
+            return len(gaps) > price
+        decay = math.log(gaps[-1 - span] / gaps[-1]) / span
+        left = math.log(gaps[-1] / max(self._tol, 1e-16)) / decay if decay > 0 else math.inf
+        # The rate is a poor guide, as conjugate gradients speed up, so a third of the price is spent first.
+        return left > 2 * price and len(gaps) > price / 3
+
+    def _preconditioned(self, preconditioner: Preconditioner, gradient: ndarray) -> ndarray:
+        scaled = preconditioner.solve(gradient)
+        if scaled.shape[1] > 1:  # the loss ignores a shift of all the classes, and the penalty wants none
+            mean_weights = self.point.weights.mean(axis=1, keepdims=True) * (self._l2 > 0)
+            scaled = scaled - scaled.mean(axis=1, keepdims=True) + mean_weights
+        return scaled
+
+    def _move(self, direction: ndarray, slope: float) -> bool:
+        """Take Newton's step along a line, or half as much until the objective falls. Say whether it did."""
+        problem, point = self._problem, self.point
+        shift = problem.design.times(direction)
+        curvature = problem.loss.curvature_along(point.residual, shift) + np.vdot(
+            direction, self._l2 * direction
+        )
+        length = -slope / curvature if curvature > 0 else 1.0
+        for _ in range(_HALVINGS):
+            weights, margins = point.weights + length * direction, point.margins + length * shift
+            loss, residual = problem.loss.evaluate(margins)
+            objective = loss + float(np.vdot(weights, self._l2 * weights)) / 2
+            if objective <= point.objective * (1 + OBJECTIVE_NOISE):
+                self.point = Fit(problem.data, weights, margins, residual, objective)
+                return True
+            length /= 2
+        return False
