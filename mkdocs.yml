@@ -61,6 +61,8 @@ nav:
           - pruning.md
           - recovery.md
           - channels.md
+          - few-bits.md
+          - deploying.md
           - sparse-layers.md
           - files.md
       - Linear models and solvers:
@@ -80,6 +82,8 @@ nav:
       - measurements/sparse-training.md
       - measurements/one-shot.md
       - measurements/channels.md
+      - measurements/few-bits.md
+      - measurements/deployment.md
       - measurements/compression.md
       - measurements/linear-models.md
       - measurements/solvers.md

@@ -3,7 +3,7 @@
 python -m benchmarks DATA MODEL --fashion IDX_FOLDER
 
 DATA is a folder with a9a, w8a, news20.bz2, reuters, german.numer, leukemia.mat, stsb-en-train.csv and
-stsb-en-dev.csv. MODEL is a folder or the hub name of all-MiniLM-L6-v2. It takes most of an hour, on a quiet
+stsb-en-dev.csv. MODEL is a folder or the hub name of all-MiniLM-L6-v2. It takes about an hour, on a quiet
 machine.
 """
 
@@ -29,6 +29,7 @@ def commands(args: argparse.Namespace) -> dict[str, list[object]]:
             task: ["benchmarks.linear.linear_models", task, args.data, *["--rounds", 7] * (task == "lasso")]
             for task in ("fits", "paths", "lasso", "growth")
         },
+        "grid": ["benchmarks.linear.grid"],
         **{task: [logistic, task, "--data", args.data] for task in ("elastic-net", "l1")},
         "fashion": [logistic, "fashion", "--rounds", 1, "--peers", "saga", *fashion],
         "awkward": ["benchmarks.linear.logistic_robustness"],

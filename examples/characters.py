@@ -1,35 +1,13 @@
 """A text file as characters, and a small transformer that predicts the next one."""
 
-import codecs
-import unicodedata
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
+from torch_splitting._command.text import text
+
 CONTEXT = 32
-MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
-
-
-def text(path: Path, encoding: str | None = None) -> str:
-    """Return the text of a file. Exit if it is no text."""
-    try:
-        with path.open("rb") as file:
-            start = file.read(4)
-        marked = next((name for marks, name in MARKS.items() if start.startswith(marks)), "utf-8-sig")
-        found = unicodedata.normalize("NFC", path.read_text(encoding or marked).removeprefix("\ufeff"))
-    except (OSError, LookupError) as error:
-        raise SystemExit(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from error
-    except UnicodeError as error:
-        raise SystemExit(f"{path}: {error}. Name its encoding, as in --encoding cp1252") from error
-    if "\0" in found:
-        raise SystemExit(
-            f"{path} holds NUL bytes. If it is text, name its encoding, as in --encoding utf-16-le"
-        )
-    return found
 
 
 def read(path: Path, encoding: str | None = None) -> tuple[Tensor, str]:

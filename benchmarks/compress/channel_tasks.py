@@ -13,10 +13,10 @@ import torch
 from scipy.stats import spearmanr
 from torch import Tensor, nn
 
-from benchmarks import real_models
+from benchmarks import real_models, sentences
 from benchmarks.compress import one_shot_language as language
 from benchmarks.training import target_rivals, target_tasks
-from examples import fashion_data, sentences
+from examples import fashion_data
 
 
 @dataclass

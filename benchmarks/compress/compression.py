@@ -19,10 +19,11 @@ import torch
 from torch import nn
 
 import torch_splitting as ts
+from benchmarks import sentences
 from benchmarks.compress.architectures import BUILDERS, build, outputs
 from benchmarks.real_models import read_pairs
 from benchmarks.timing import interleaved_medians, markdown_table
-from examples import payoff, sentences
+from examples import payoff
 from torch_splitting import compress
 
 PATIENCE = 20  # seconds for one small model

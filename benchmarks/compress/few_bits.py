@@ -23,11 +23,10 @@ import torch
 from torch import Tensor, nn
 
 import torch_splitting as ts
-from benchmarks import real_models
+from benchmarks import real_models, sentences
 from benchmarks.compress import few_bits_rivals as rivals
 from benchmarks.compress import one_shot, one_shot_language, one_shot_rivals
 from benchmarks.timing import markdown_table
-from examples import sentences
 from torch_splitting import compress
 
 DAMPINGS = (0.01, 0.1)

@@ -23,13 +23,14 @@ from scipy.stats import spearmanr
 from torch import nn
 
 import torch_splitting as ts
+from benchmarks import sentences
 from benchmarks.compress import one_shot_rivals as rivals
 from benchmarks.compress.one_shot_rivals import Level
 from benchmarks.real_models import read_pairs
 from benchmarks.timing import interleaved_medians, markdown_table
 from benchmarks.training import target_rivals
 from benchmarks.training.target_tasks import TASKS
-from examples import characters, fashion_data, sentences
+from examples import characters, fashion_data
 from torch_splitting import compress
 
 LEVELS: tuple[Level, ...] = (0.5, "2:4", 0.7, 0.9)

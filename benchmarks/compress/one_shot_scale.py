@@ -19,9 +19,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 import torch_splitting as ts
+from benchmarks import sentences
 from benchmarks.real_models import read_pairs
 from benchmarks.timing import PeakMemory, markdown_table
-from examples import sentences
 from torch_splitting import compress
 
 USUAL_SENTENCES = 512

@@ -1,4 +1,4 @@
-"""Times a sparse layer beside `F.linear` and torch's CSR product.
+"""Times a sparse layer beside torch's dense products in float32, bfloat16 and int8, and its CSR product.
 
 python -m benchmarks.compress.sparse_layers
 """
@@ -7,6 +7,7 @@ import argparse
 import functools
 import itertools
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -23,26 +24,39 @@ def csr_product(matrix: Tensor, bias: Tensor, x: Tensor) -> Tensor:
     return torch.addmv(bias, matrix, x[0])[None] if len(x) == 1 else torch.addmm(bias[:, None], matrix, x.T).T
 
 
-def speedups(shape: tuple[int, int], sparsity: float, batch: int, rounds: int) -> tuple[float, float]:
-    """Return the time of `F.linear`, and that of the quickest CSR product, over ours."""
+def dense_products(dense: nn.Linear, x: Tensor) -> dict[str, Callable[[], Tensor]]:
+    """Return the quickest dense products that torch has, each with its weight prepared in advance."""
+    weight, bias, onednn = dense.weight.detach(), dense.bias.detach(), torch.ops.mkldnn
+    packed = onednn._reorder_linear_weight(weight, len(x))
+    in_int8 = torch.ao.quantization.quantize_dynamic(nn.Sequential(dense))[0]
+    return {
+        "`F.linear`": functools.partial(nn.functional.linear, x, weight, bias),
+        "oneDNN, packed": functools.partial(onednn._linear_pointwise, x, packed, bias, "none", [], ""),
+        "bfloat16": functools.partial(nn.functional.linear, x.bfloat16(), weight.bfloat16(), bias.bfloat16()),
+        "int8": functools.partial(in_int8, x),
+    }
+
+
+def speedups(shape: tuple[int, int], sparsity: float, batch: int, rounds: int) -> dict[str, float]:
+    """Return the time of each rival over ours."""
     dense, x = nn.Linear(*reversed(shape)), torch.randn(batch, shape[1])
     dense.weight.copy_(TopK(sparsity=sparsity).project(dense.weight))
     wide = dense.weight.to_sparse_csr()
     narrow = torch.sparse_csr_tensor(
         wide.crow_indices().int(), wide.col_indices().int(), wide.values(), shape
     )
-    rivals = {
+    rivals = dense_products(dense, x) | {
         "ours": functools.partial(SparseLinear(dense), x),
-        "dense": functools.partial(nn.functional.linear, x, dense.weight, dense.bias),
-        "CSR, 64-bit": functools.partial(csr_product, wide, dense.bias, x),
+        "CSR": functools.partial(csr_product, wide, dense.bias, x),
         "CSR, 32-bit": functools.partial(csr_product, narrow, dense.bias, x),
     }
-    for rival in rivals.values():
-        torch.testing.assert_close(rival(), dense(x), rtol=1e-4, atol=1e-4)
+    for name, rival in rivals.items():
+        tolerance = 0.1 if name in ("bfloat16", "int8") else 1e-4
+        torch.testing.assert_close(rival().float(), dense(x), rtol=0, atol=tolerance)
     seconds = interleaved_medians(rivals, rounds, calls={1: 30, 16: 8}.get(batch, 1))
-    return seconds["dense"] / seconds["ours"], min(seconds["CSR, 64-bit"], seconds["CSR, 32-bit"]) / seconds[
-        "ours"
-    ]
+    seconds["CSR"] = min(seconds["CSR"], seconds.pop("CSR, 32-bit"))
+    ours = seconds.pop("ours")
+    return {name: each / ours for name, each in seconds.items()}
 
 
 @torch.no_grad()
@@ -52,24 +66,20 @@ def main() -> None:
     parser.add_argument(
         "--each", action="store_true", help="print each shape's figure in place of their range"
     )
+    parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", "Sparse")
+    warnings.simplefilter("ignore")  # CSR is in beta, and torch's own int8 is deprecated
     torch.manual_seed(0)
+    torch.set_num_threads(args.threads)
     rows = []
-    for threads, batch in itertools.product((1, 2), BATCHES):
-        torch.set_num_threads(threads)
-        found = [
-            [speedups(shape, sparsity, batch, args.rounds) for shape in SHAPES] for sparsity in SPARSITIES
-        ]
-        columns = [[pair[0] for pair in level] for level in found] + [
-            [pair[1] for level in found for pair in level]
-        ]
+    for sparsity, batch in itertools.product(SPARSITIES, BATCHES):
+        found = [speedups(shape, sparsity, batch, args.rounds) for shape in SHAPES]
+        columns = [[each[name] for each in found] for name in found[0]]
         cells = [
             " ".join(f"{x:.1f}" for x in c) if args.each else f"{min(c):.1f}–{max(c):.1f}×" for c in columns
         ]
-        rows.append([threads, batch, *cells])
-    header = ["threads", "batch", *(f"{sparsity:.0%} zeros" for sparsity in SPARSITIES), "over torch's CSR"]
-    print(markdown_table(header, rows))
+        rows.append([f"{sparsity:.0%}", batch, *cells])
+    print(markdown_table(["zeros", "batch", *found[0]], rows))
 
 
 if __name__ == "__main__":

@@ -18,10 +18,9 @@ from scipy.stats import spearmanr
 from torch import Tensor, nn
 
 import torch_splitting as ts
-from benchmarks import real_models
+from benchmarks import real_models, sentences
 from benchmarks.timing import markdown_table
 from benchmarks.training.target_tasks import Problem
-from examples import sentences
 
 
 def minilm(args: argparse.Namespace) -> Problem:

@@ -2,11 +2,13 @@
 
 import ast
 import copy
+import json
 import re
 import subprocess
 import sys
 
 import pytest
+import safetensors.torch
 import torch
 import transformers as hf
 from torch.testing import assert_close
@@ -135,3 +137,40 @@ def test_other_models_and_places_are_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(NotADirectoryError):
         compress.save_pretrained(MODELS["BERT"](), tmp_path / "file")
+
+
+@pytest.mark.parametrize(
+    ("name", "grid", "dtype"),
+    [
+        ("Llama", ts.Quantized(4, group_size=16, symmetric=True), torch.float32),
+        ("Llama", ts.Quantized(8, group_size=None), torch.bfloat16),
+        ("Qwen2", ts.Quantized(3, group_size=8), torch.bfloat16),
+        ("DistilBERT", ts.Quantized(1.58, group_size=64), torch.float32),
+    ],
+    ids=str,
+)
+def test_a_quantised_model_loads_in_transformers_with_the_same_weights(name, grid, dtype, tmp_path):
+    model = MODELS[name]().eval().to(dtype)
+    compress.quantize(model, [TOKENS_IN], grid, exclude=[] if name == "DistilBERT" else "lm_head")
+    before = copy.deepcopy(model)
+    compress.save_pretrained(model, tmp_path)
+    same(model, before)
+    config = json.loads((tmp_path / "config.json").read_text())["quantization_config"]
+    assert (config["quant_method"], config["format"]) == ("compressed-tensors", "pack-quantized")
+    parts = safetensors.torch.load_file(tmp_path / "model.safetensors")
+    assert sum(key.endswith("weight_packed") for key in parts) == (12 if name == "DistilBERT" else 14)
+    loaded = type(model).from_pretrained(tmp_path)
+    assert_close(loaded(TOKENS_IN)[0], model(TOKENS_IN)[0], rtol=0, atol=0.01)  # which unpacks it
+    assert all(torch.equal(loaded.get_parameter(name), x) for name, x in model.named_parameters())
+
+
+def test_what_compressed_tensors_cannot_pack_is_named_and_keeps_its_values(tmp_path):
+    model = MODELS["BERT"]().eval()
+    compress.quantize(model, [TOKENS_IN], ts.Quantized(4), embeddings=True, exclude="*.query")
+    others = [name for name, _ in model.named_parameters() if "query" not in name]
+    compress.quantize(model, [TOKENS_IN], ts.Quantized(8), exclude=others)
+    with pytest.warns(UserWarning, match=r"(?s)saved as floats.*word_embeddings.*no multiple of 32"):
+        compress.save_pretrained(model, tmp_path)
+    assert torch.equal(type(model).from_pretrained(tmp_path)(TOKENS_IN)[0], model(TOKENS_IN)[0])
+    compress.save_pretrained(model, tmp_path, packed=False)
+    same(type(model).from_pretrained(tmp_path), model)

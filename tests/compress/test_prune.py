@@ -6,20 +6,18 @@ import functools
 import inspect
 import math
 import re
-import sys
 
 import pytest
 import torch
-import transformers
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_splitting as ts
 from benchmarks.compress import one_shot_rivals
-from benchmarks.compress.architectures import BUILDERS, TOKENS, outputs
+from benchmarks.compress.architectures import BUILDERS, outputs
 from benchmarks.compress.one_shot import DAMPINGS
-from examples import characters, prune_pretrained
+from examples import characters
 from tests.compress.models import HALF, Wired, build, mlp, pruned, same, train
 from torch_splitting import compress
 from torch_splitting.compress._fitting import admm
@@ -309,23 +307,3 @@ def test_the_progress_bar_counts_the_layers(capsys):
     assert capsys.readouterr().err == ""
     compress.prune(mlp(), [torch.randn(9, 6)], HALF, progress=True)
     assert "3/3" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(("flags", "share"), [([], "90.00%"), (["--channels=0.5"], r"5\d.\d\d%")])
-def test_the_example_takes_a_folder_and_a_text_through_all_of_it(flags, share, tmp_path, monkeypatch, capsys):
-    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *(f"w{i}" for i in range(45))]
-    transformers.BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained(tmp_path)
-    transformers.BertModel(transformers.BertConfig(**TOKENS, intermediate_size=64)).save_pretrained(tmp_path)
-    (tmp_path / "text").write_text("".join(f"w{i % 45} w{i % 7} {'w3 ' * (i % 4)}\n" for i in range(100)))
-    monkeypatch.setattr(
-        sys,
-        "argv",
-        ["prune", str(tmp_path), str(tmp_path / "text"), "--steps=3", *flags, f"--output={tmp_path / 'out'}"],
-    )
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compress.swapping, "_speedup", lambda *_: 2)
-        prune_pretrained.main()
-    shown = capsys.readouterr().out
-    assert re.search(f"total .* {share}", shown)
-    assert float(re.search(r"loaded +(\S+) +\S+ kB .* ms", shown)[1]) > 0.99
-    assert ("sparse layers, loaded" in shown) == (not flags)

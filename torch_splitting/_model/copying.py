@@ -66,6 +66,23 @@ def with_values(model: nn.Module) -> nn.Module:
     return model
 
 
+def without_cache(model: nn.Module) -> nn.Module:
+    """Have a copy of a model of transformers keep no keys and values."""
+    for module in model.modules():
+        config: Any = getattr(module, "config", None)
+        if getattr(config, "use_cache", False):
+            config.use_cache = False
+    return model
+
+
+def uncompiled(model: nn.Module) -> nn.Module:
+    """Take the wrappers of torch.compile out of a copy, and return it or what it wraps."""
+    for module in model.modules():
+        vars(module).pop("_compiled_call_impl", None)
+    wrappers = {module: module._modules.get("_orig_mod") for module in model.modules()}
+    return replace(model, {wrapper: inner for wrapper, inner in wrappers.items() if inner is not None})
+
+
 def forked(module: nn.Module, forks: dict[nn.Module, nn.Module] | None = None) -> nn.Module:
     """Return a model with the same tensors and hooks, but attributes of its own, in case it keeps notes.
 

@@ -16,10 +16,10 @@ from torch_splitting._model.layers import NORMS
 
 
 @contextlib.contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
+def evaluating(model: nn.Module, eagerly: bool = True) -> Iterator[None]:
     """Put a model in evaluation mode, with no gradients, and where each of its operations can be seen.
 
-    Compiled code runs eagerly, and torch's transformer layers leave the fused path that hides their parts.
+    Compiled code runs `eagerly`, and torch's transformer layers leave the fused path that hides their parts.
     Products in float32 are exact, whatever `set_float32_matmul_precision` says.
     """
     modes = {module: module.training for module in model.modules()}
@@ -27,7 +27,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
     try:
         model.eval()
         torch.backends.mha.set_fastpath_enabled(False)
-        with torch.no_grad(), exact_products(), _eagerly():
+        with torch.no_grad(), exact_products(), _eagerly() if eagerly else contextlib.nullcontext():
             yield
     finally:
         torch.backends.mha.set_fastpath_enabled(was_fused)

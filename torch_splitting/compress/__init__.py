@@ -1,6 +1,7 @@
 """Makes a model smaller and faster: pruning, narrower layers, few bits, sparse layers and small files."""
 
 from torch_splitting._model.attention import Attention
+from torch_splitting.compress.exporting import ExportReport, export_onnx
 from torch_splitting.compress.files import load, save
 from torch_splitting.compress.layers import SparseLinear
 from torch_splitting.compress.pretrained import beyond_config, save_pretrained
@@ -12,6 +13,7 @@ from torch_splitting.compress.swapping import Swap, SwapReport, to_sparse
 
 __all__ = [
     "Attention",
+    "ExportReport",
     "PruneReport",
     "PrunedLayer",
     "QuantizeReport",
@@ -21,6 +23,7 @@ __all__ = [
     "Swap",
     "SwapReport",
     "beyond_config",
+    "export_onnx",
     "load",
     "prune",
     "quantize",

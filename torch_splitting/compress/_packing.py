@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_splitting._core.numerics import precise
 from torch_splitting.compress import _bits
 from torch_splitting.prox import Quantized
 
@@ -16,21 +15,19 @@ _TRITS_A_BYTE = 5  # 3⁵ = 243
 
 def encoded(weight: Tensor, prox: Quantized) -> dict[str, Tensor]:
     """Return the parts of a weight that lies on a grid."""
-    grid = prox.grid_of(weight)
-    assert grid is not None
-    multiples = grid.exact_multiples(prox.grouped(precise(weight)), weight.dtype)
-    integers = prox.ungrouped((multiples + grid.zero_points).to(torch.uint8), weight.shape).flatten()
+    groups, grid = prox.integers_of(weight)
+    integers = prox.ungrouped(groups, weight.shape).flatten()
     parts, is_nonzero = {}, weight.flatten() != 0
     if (len(integers) - int(is_nonzero.count_nonzero())) * prox.bits > len(integers):
         parts["mask"], integers = _bits.packed(is_nonzero), integers[is_nonzero]
     is_negative_zero = weight.flatten()[~is_nonzero].signbit()
     if is_negative_zero.any():
         parts["signs"] = _bits.packed(is_negative_zero)
-    parts["integers"] = _packed(integers, grid.top)
+    parts["integers"] = packed(integers, grid.top)
     scales = grid.scales.flatten()
     parts["scales"] = scales.bfloat16() if torch.equal(scales.bfloat16().to(scales.dtype), scales) else scales
     if not prox.symmetric:
-        parts["zero_points"] = _packed(grid.zero_points.flatten().to(torch.uint8), grid.top)
+        parts["zero_points"] = packed(grid.zero_points.flatten().to(torch.uint8), grid.top)
     return parts
 
 
@@ -80,7 +77,7 @@ def decoded(parts: Mapping[str, Tensor], prox: Quantized, shape: list[int], dtyp
     return flat.view(shape)
 
 
-def _packed(integers: Tensor, top: int) -> Tensor:
+def packed(integers: Tensor, top: int) -> Tensor:
     """Return bytes that hold each integer in as many bits as `top` has, or five integers below 3 apiece."""
     if top == 2:
         trits = torch.nn.functional.pad(integers, (0, -len(integers) % _TRITS_A_BYTE))

@@ -14,9 +14,9 @@ from torch import nn
 from torch_splitting._channels import configs, cutting
 from torch_splitting._channels.flow import Axis
 from torch_splitting._channels.sets import couple
-from torch_splitting._core import names
+from torch_splitting._core import checks, extras, names
 from torch_splitting._core.inputs import Example
-from torch_splitting._model import layers
+from torch_splitting._model import grids, layers
 from torch_splitting._model.attention import Attention
 from torch_splitting._model.copying import copied, with_values
 from torch_splitting._model.running import innermost
@@ -55,12 +55,18 @@ def beyond_config(model: nn.Module, example_input: Example) -> list[str]:
     ]
 
 
-def save_pretrained(model: nn.Module, folder: str | os.PathLike[str]) -> None:
+def save_pretrained(model: nn.Module, folder: str | os.PathLike[str], *, packed: bool = True) -> None:
     """Write a Hugging Face model to a folder that stock transformers loads, without this library.
 
     The model may have been shrunk, if its config can describe the result. Nothing is written unless
     transformers accepts the config, and builds the same layers from it. Other files in the folder, such as a
     tokenizer's, stay. Zeros are stored like any other weights.
+
+    Args:
+        model: The network, which is left as it is.
+        folder: Where to write it.
+        packed: Whether linear layers on a grid are stored as integers, in the format of compressed-tensors.
+            Loading the folder then needs that library too.
 
     Raises:
         ValueError: If no config describes the model. It says which `exclude` or `multiple` would allow one.
@@ -74,6 +80,7 @@ def save_pretrained(model: nn.Module, folder: str | os.PathLike[str]) -> None:
         'BertModel'
     """
     layers.check_model(model)
+    checks.flag("packed", packed)
     folder = Path(folder)
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is there, and is no folder")
@@ -87,7 +94,14 @@ def save_pretrained(model: nn.Module, folder: str | os.PathLike[str]) -> None:
     if refusal is not None:
         advice = _advice_on_heads(plain)
         raise ValueError(f"transformers would refuse the config ({refusal}): {advice}. {_OTHER_WAY}")
-    _write(plain, folder)
+    on_grids = grids.find(plain, "it is saved as floats") if packed else {}
+    compressor = None
+    if on_grids:
+        extras.require("save_pretrained", "huggingface")
+        from torch_splitting.compress import _compressed_tensors
+
+        compressor = _compressed_tensors.pack(plain, on_grids)
+    _write(plain, compressor, folder)
 
 
 def _pretrained(model: nn.Module) -> Any:
@@ -176,11 +190,13 @@ def _pattern(name: str) -> str:
     return re.sub(r"\b\d+\b", "*", name)
 
 
-def _write(model: Any, folder: Path) -> None:
+def _write(model: Any, compressor: Any, folder: Path) -> None:
     """Write beside the old files first, so that a failure leaves those as they were."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft", dir=folder) as draft:
         model.save_pretrained(draft)
+        if compressor is not None:
+            compressor.update_config(draft)
         new = sorted(Path(draft).iterdir())
         stale = {file for file in folder.iterdir() if _WEIGHTS.fullmatch(file.name)}
         for file in new:

@@ -41,7 +41,9 @@ def recover(
     memory: int | None = None,
     distributed: bool | None = None,
 ) -> RecoveryReport:
-    """Train a compressed model in place towards its original, with no labels, and keep its widths and zeros.
+    """Train a compressed model in place towards its original, with no labels, and keep its limits.
+
+    The model keeps its widths and its zeros. A weight on a grid keeps its integers, and its scales train.
 
     `AdamSDR` minimises the error of the model's outputs, plus half the mean error of its blocks' outputs. The
     error of logits is their KL divergence, and that of any other tensor its squared error over its variance.

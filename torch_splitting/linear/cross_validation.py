@@ -159,7 +159,7 @@ class CrossValidated(LinearModel):
         self.standard_errors_ = self.scores_.std(axis=0, ddof=folds > 1) / np.sqrt(folds)
 
     def _still_improves(self) -> bool:
-        """Whether the last l1 scores best, and the score is still rising there."""
+        """Whether the last l1 scores best, and the score still rises there."""
         l1s, means = self.l1s_, self.mean_scores_
         if l1s[-1] == 0 or l1s[0] == l1s[-1] or np.nanargmax(means) < len(l1s) - 1:
             return False
@@ -186,8 +186,8 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         l1s: The values of l1. Or how many to space geometrically, downwards from the least that zeroes every
             penalised weight.
         l2: The strength of the squared ℓ₂ penalty, which is not searched.
-        span: The ratio of the last value to the first, if `l1s` is a count. If the score still improves at the
-            end of the default grid, the search is made again over 1e-6, and then over 1e-9.
+        span: The ratio of the last value to the first, if `l1s` is a count. If the score still improves at
+            the end of the default grid, the search is made again over 1e-6, and then over 1e-9.
         cv: A number of stratified folds, any scikit-learn splitter, or pairs of training and test rows.
         scoring: The name of a scikit-learn scorer, or a function (model, X, y). Higher is better. The default
             is minus the mean log loss, with the class weights.

@@ -121,6 +121,14 @@ class Quantized(Set):
         grid, is_found = _grid.recognise(self.grouped(precise(x)), self.levels, x.dtype, every=True)
         return grid if is_found.all() else None
 
+    def integers_of(self, x: Tensor) -> tuple[Tensor, Grid]:
+        """Return the integers q of a tensor that is on the grid, `grouped` and as bytes, and that grid."""
+        grid = self.grid_of(x)
+        if grid is None:
+            raise ValueError(f"the tensor is not on the grid of {self!r}")
+        multiples = grid.exact_multiples(self.grouped(precise(x.detach())), x.dtype)
+        return (multiples + grid.zero_points).to(torch.uint8), grid
+
     def by_output(self, x: Tensor) -> Tensor:
         """View a tensor with the dimensions of the inputs last."""
         inputs = self.input_dims(x.dim())

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_splitting._core import shards
 from torch_splitting._model import layers, offloading
 from torch_splitting._model.attention import Attention, with_attention
-from torch_splitting._model.copying import copied
+from torch_splitting._model.copying import copied, without_cache
 from torch_splitting._model.tensors import joined, tensors_of
 
 
@@ -31,10 +31,10 @@ class Twin:
 
     def __init__(self, original: nn.Module) -> None:
         self._original = original
-        model = copied(original)
+        model = without_cache(copied(original))
         renamed: dict[str, Origin] = {}
         for name, module in model.named_modules():
-            _open_config(getattr(module, "config", None))
+            _unfuse_experts(getattr(module, "config", None))
             if Attention.can_replace(module):
                 renamed |= _projections(name, module)
         self.model = with_attention(model)
@@ -94,10 +94,8 @@ def _part(whole: Tensor, origin: Origin) -> Tensor:
     return whole if origin.third is None else whole.chunk(3)[origin.third]
 
 
-def _open_config(config: object) -> None:
-    """Have a model of transformers keep no keys and values, and run its experts one by one."""
-    if getattr(config, "use_cache", False):
-        config.use_cache = False  # type: ignore[attr-defined]
+def _unfuse_experts(config: object) -> None:
+    """Have a model of transformers run its experts one by one."""
     if getattr(config, "_experts_implementation", None) not in (None, "eager"):
         config._experts_implementation = "eager"  # type: ignore[attr-defined]
 

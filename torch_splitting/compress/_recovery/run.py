@@ -1,5 +1,6 @@
 """The loop of a recovery, and its report."""
 
+import functools
 import math
 import random
 import warnings
@@ -61,6 +62,11 @@ class RecoveryReport:
             f"at step {self.best_step} of {max(self.errors)}, with lr={self.lr:.2g}.\n"
             f"It matched {matched}, and {len(self.blocks)} blocks."
         )
+
+
+@functools.lru_cache(maxsize=1)
+def _order(epoch: int, count: int) -> list[int]:
+    return random.Random(epoch).sample(range(count), count)
 
 
 class Run:
@@ -143,7 +149,7 @@ class Run:
     def _batch(self) -> Batch:
         """Return the next one. Each epoch has an order of its own, which a resumed run finds again."""
         epoch, place = divmod(self.course.step, len(self._training))
-        return random.Random(epoch).sample(self._training, len(self._training))[place]
+        return self._training[_order(epoch, len(self._training))[place]]
 
     def _judge(self) -> float:
         """Return the held-out error. Keep the weights or back off as it says, and write the checkpoint."""

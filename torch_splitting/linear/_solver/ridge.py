@@ -58,6 +58,7 @@ class ConjugateGradients:
             gaps.append(self._estimated_gap(gradient))
             if gaps[-1] <= self._tol:
                 yield self.point
+                self._tol = gaps[-1] / 3  # the proof has failed, as it does while an intercept is not settled
             if self._has_stalled(gaps[-1]):
                 return
             if self._should_factorise(gaps, preconditioner) and self._factor.renew(self.point):
@@ -97,7 +98,7 @@ class ConjugateGradients:
         if isinstance(self._problem.loss, Squared) and price < 2 * _STEPS_TO_JUDGE:
             return True
         span = min(_STEPS_TO_JUDGE, len(gaps) - 1)
-        if not span or min(gaps) <= self._tol:
+        if not span or not min(gaps) > 0:
             return len(gaps) > price
         decay = math.log(gaps[-1 - span] / gaps[-1]) / span
         left = math.log(gaps[-1] / max(self._tol, 1e-16)) / decay if decay > 0 else math.inf

@@ -7,7 +7,6 @@ there is no extension.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Literal
@@ -34,7 +33,6 @@ MOST_IDLE_STEPS = 10  # in NumPy, where each idle step doubles the damping and s
 LEAST_GAIN = 0.9  # a gap wavers by less than this once it is only rounding
 SMALL = 2000  # elements of a matrix so small that more digits cost next to nothing
 POLISH = 4  # Newton steps that such a problem gets beyond tol, so that its weights are accurate too
-MOST_PROOFS = 20  # that conjugate gradients may fail, as they do while an intercept is not yet settled
 CONDENSED_FROM = 1e3 * GRAM_ERROR  # a finer tol needs the data itself
 CERTAIN = 1e-4  # a probability of the wrong class, below which a sample counts as separated
 LARGEST_MEAN_SQUARE = 1e200  # of a column; sums of products then stay finite
@@ -219,7 +217,7 @@ class Solver:
         """Take conjugate gradients. Like those within a Newton step, they count together as one iteration."""
         descent = ConjugateGradients(self._problem, self.weights.copy(), self.tol)
         self.newton_steps += 1
-        for point in itertools.islice(descent.candidates(), MOST_PROOFS):
+        for point in descent.candidates():
             self._accept(point)
             if self.gap <= self.tol:
                 return
