@@ -79,6 +79,7 @@ def test_a_path_on_many_rows_never_reads_them_again(layout, options, monkeypatch
     X, rng = samples(4000, 12)
     X[:, 5], X[:, 6] = 2 * X[:, 4], 7  # so that the Gram matrix is singular
     y, weights = X[:, :5] @ [9, -4, 1, 2, 1] + rng.normal(size=4000), rng.exponential(size=4000)
+    monkeypatch.setattr(_solve, "condensing_pays", lambda *_: True)
     monkeypatch.setattr(_solve.Solver, "_compiled", property(lambda _: pytest.fail("it read the rows")))
     for model in SparseLinearRegression(l2=0.01, **options).path(layout(X), y, 30, sample_weight=weights)[
         ::7

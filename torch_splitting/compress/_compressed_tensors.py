@@ -23,7 +23,7 @@ def pack(model: nn.Module, on_grids: Mapping[str, Quantized]) -> ModelCompressor
     left, owned = {}, owners(model)
     for name, prox in on_grids.items():
         path = name.rpartition(".")[0]
-        layer = model.get_submodule(path)
+        layer: Any = model.get_submodule(path)
         if reason := _why_not_packed(layer, prox, owned[model.get_parameter(name)]):
             left[name] = reason
         else:

@@ -15,6 +15,8 @@ from torch import Tensor
 from torch_splitting._core import sparse_indices
 from torch_splitting._core.frames import refused_column
 
+_MOST_RUNS = 20  # of neighbouring rows, as in a fold that is not shuffled; copying those beats gathering
+
 
 def from_torch(value: Any) -> Any:
     """Return a tensor as a NumPy or SciPy array on the CPU, and anything else as it is."""
@@ -116,6 +118,10 @@ def as_sample_weights(sample_weight: Any, rows: int) -> ndarray:
 
 def rows_of(X: Any, rows: ndarray) -> Any:
     """Return some rows of a checked matrix, in the layout that it has."""
-    if not sparse.issparse(X) and X.flags.f_contiguous:
+    if sparse.issparse(X) or not X.flags.f_contiguous:
+        return X[rows]
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1)[:_MOST_RUNS] + 1)
+    if len(runs) > _MOST_RUNS:
         return X.T.take(rows, axis=1).T
-    return X[rows]
+    parts = [X[run[0] : run[-1] + 1] for run in runs]
+    return np.concatenate(parts, out=np.empty((len(rows), X.shape[1]), X.dtype, order="F"))

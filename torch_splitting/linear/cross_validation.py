@@ -163,7 +163,7 @@ class CrossValidated(LinearModel):
         l1s, means = self.l1s_, self.mean_scores_
         if l1s[-1] == 0 or l1s[0] == l1s[-1] or np.nanargmax(means) < len(l1s) - 1:
             return False
-        earlier = max(np.count_nonzero(l1s >= 2 * l1s[-1]) - 1, 0)
+        earlier = max(int(np.count_nonzero(l1s >= 2 * l1s[-1])) - 1, 0)
         gain = (means[-1] - means[earlier]) / np.log2(l1s[earlier] / l1s[-1])
         return bool(gain > _MATERIAL_GAIN * abs(means[-1]))
 

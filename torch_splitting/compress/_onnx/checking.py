@@ -51,12 +51,10 @@ class Check:
             for output, own, expected in zip(
                 session.get_outputs(), outputs, self._expected[case], strict=True
             ):
-                error = _relative_error(torch.as_tensor(own), expected)
-                if not error <= most:
-                    raise ValueError(
-                        f"in ONNX Runtime, {output.name} is off by {error:.1%} on {case}{advice}"
-                    )
-                worst = max(worst, error)
+                off = _relative_error(torch.as_tensor(own), expected)
+                if not off <= most:
+                    raise ValueError(f"in ONNX Runtime, {output.name} is off by {off:.1%} on {case}{advice}")
+                worst = max(worst, off)
         return worst
 
 

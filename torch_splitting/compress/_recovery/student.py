@@ -75,7 +75,7 @@ class Student:
         self._blocks = self.matching.blocks
 
     def optimizer(self, lr: float) -> AdamSDR:
-        """Return an optimizer that holds every zero and every grid. Dead channels and N:M patterns stay too."""
+        """Return an optimizer that holds every grid and every zero, and so any dead channel or pattern."""
         free = [param for name, param in self.params.items() if name not in self._on_grids]
         with_zeros = [param for param in free if not param.all()]
         others = [param for param in free if param.all()]

@@ -24,7 +24,7 @@ def condensing_pays(data: Data, points: int) -> bool:
     if not isinstance(data.loss, Squared) or design.rows < _TALL * design.columns or design.stored < 20_000:
         return False
     factorising = design.columns**3 / 30
-    through_the_data = (design.stored / 2 + 10 * design.rows) * (points + 5)
+    through_the_data = (design.stored * (2.5 if design.is_sparse else 0.5) + 10 * design.rows) * (points + 5)
     return design.cost_of_gram() + factorising < through_the_data
 
 
@@ -38,7 +38,8 @@ class Condensed:
     def __init__(self, data: Data) -> None:
         design = self._design = data.design
         with np.errstate(over="ignore", invalid="ignore"):
-            gram = design.gram(data.loss.weights, data.loss.labels)
+            lower = np.tril(design.gram(data.loss.weights, data.loss.labels))
+            gram = lower + np.tril(lower, -1).T
         data.mean_squares = gram.diagonal()[:-1].copy()
         self.data = None
         if not np.isfinite(gram).all():

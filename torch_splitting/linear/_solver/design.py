@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 from scipy import sparse
+from scipy.linalg import blas
 
 BLOCK = 1 << 18  # elements of a dense temporary that stays in cache
+_SHORT = 12  # stored values in a row or a column, below which the loop around them costs more than they do
+_FAR = 30  # times a column's spread; a product can take a nearer centre off afterwards, and lose few digits
 
 
 def row_blocks(matrix: ndarray, at_least: int = 1) -> Iterator[slice]:
@@ -28,6 +31,14 @@ def column_squares(matrix: Any, weights: ndarray) -> ndarray:
         return with_values(matrix, matrix.data**2).T @ weights
     nothing = np.zeros((matrix.shape[1], *weights.shape[1:]))
     return sum(((matrix[rows] ** 2).T @ weights[rows] for rows in row_blocks(matrix)), start=nothing)
+
+
+def _plus_gram(gram: ndarray, block: ndarray, factor: float = 1.0) -> ndarray:
+    """Add factor·blockᵀ·block to the lower triangle of a matrix in Fortran order, and return that."""
+    by_column = block.flags.f_contiguous
+    return blas.dsyrk(
+        factor, block if by_column else block.T, 1.0, gram, trans=by_column, lower=True, overwrite_c=True
+    )
 
 
 def _near_means(sample: ndarray) -> ndarray:
@@ -123,6 +134,10 @@ class Design:
         return np.diff(X.indptr) if X.format == "csc" else np.bincount(X.indices, minlength=X.shape[1])
 
     @functools.cached_property
+    def _pairs_in_columns(self) -> float:
+        return float(np.square(self._counts, dtype=float).sum())
+
+    @functools.cached_property
     def _columns_as_given(self) -> Any:
         return self._X.tocsc()
 
@@ -173,85 +188,91 @@ class Design:
         return sparse.hstack([X, ones], format="csr")
 
     @functools.cached_property
-    def _as_stored(self) -> Any:
-        """The matrix without the intercept's column, in whichever layout is at hand."""
+    def _at_hand(self) -> tuple[Any, ndarray | None]:
+        """A form of the matrix without the intercept's column, and any centre still to be taken from it."""
+        X = self._X
         if "by_column" in vars(self):
-            return self.by_column
-        if self.is_sparse:
-            return self._adjusted(self._X)
-        if (
-            self._X.dtype == np.float64
-            and self._scales is None
-            and not self._centre.any()
-            and self._X.flags.forc
-        ):
-            return self._X
-        return self._filled(np.empty(self._X.shape)) if self._X.flags.c_contiguous else self.by_column
+            return self.by_column, None
+        if self.is_sparse:  # a product is slow over very many short rows or columns
+            is_short = X.nnz < _SHORT * len(X.indptr) and len(X.indptr) > min(X.shape) + 1
+            return self._adjusted(X.asformat("csr" if X.format == "csc" else "csc") if is_short else X), None
+        if X.dtype != np.float64 or self._scales is not None or not X.flags.forc:
+            return self.by_column, None
+        spreads = np.abs(X[:: max(self.rows // 16, 1)] - self._centre).max(axis=0)
+        is_far = (np.abs(self._centre) > _FAR * spreads) & (self._centre != 0)
+        return (self.by_column, None) if is_far.any() else (X, self._centre)
 
     @functools.cached_property
     def _transpose(self) -> Any:
-        return self._as_stored.T
+        return self._at_hand[0].T
 
     def times(self, weights: ndarray) -> ndarray:
         """Return matrix·weights, by a layout that exists."""
         if "matrix" in vars(self):
             return self.matrix @ weights
-        product = self._as_stored @ weights[self.penalised]
-        return product + weights[-1] if self.intercept else product
+        (X, centre), own = self._at_hand, weights[self.penalised]
+        if not self.intercept:
+            return X @ own
+        return X @ own + (weights[-1] if centre is None else weights[-1] - centre @ own)
 
     def transposed_times(self, values: ndarray) -> ndarray:
         """Return matrixᵀ·values, by a layout that exists."""
         if "matrix" in vars(self):
             return self.matrix.T @ values
-        product = self._transpose @ values
-        return np.concatenate([product, np.ones((1, self.rows)) @ values]) if self.intercept else product
+        product, centre = self._transpose @ values, self._at_hand[1]
+        if not self.intercept:
+            return product
+        totals = values.sum(axis=0, keepdims=True)
+        return np.concatenate([product if centre is None else product - centre[:, None] * totals, totals])
 
     def mean_squares(self, weights: ndarray) -> ndarray:
         """Return the weighted sum of squares of each column, with no new layout."""
-        if self.is_sparse:
-            own = column_squares(self._as_stored, weights)
-        else:
-            own = np.einsum("ij,ij,i->j", self._as_stored, self._as_stored, weights)
+        X, centre = self._at_hand
+        own = column_squares(X, weights) if self.is_sparse else np.einsum("ij,ij,i->j", X, X, weights)
+        if centre is not None:
+            own = np.maximum(own - centre * (2 * (weights @ X) - centre * weights.sum()), 0)
         return np.append(own, weights.sum()) if self.intercept else own
 
-    def gram(self, weights: ndarray, targets: ndarray | None = None) -> ndarray:
-        """Return matrixᵀ·diag(weights)·matrix, with the targets as a last column if there are some."""
+    def gram(self, weights: ndarray, targets: ndarray | None = None, stride: int = 1) -> ndarray:
+        """Return at least the lower triangle of matrixᵀ·diag(weights)·matrix, in Fortran order.
+
+        Any targets are a last column. With a stride, a dense matrix's is estimated from some of its rows.
+        """
         others = [np.ones(self.rows)] * self.intercept + ([] if targets is None else [targets])
-        roots = np.sqrt(weights)
         if self.is_sparse:
-            X = self._as_stored.tocsr()
+            X, roots = self._at_hand[0].tocsr(), np.sqrt(weights)
             X = with_values(X, X.data * roots.repeat(np.diff(X.indptr)))
             rest = np.reshape(others, (-1, self.rows)) * roots
-            return np.block([[(X.T @ X).toarray(), X.T @ rest.T], [rest @ X, rest @ rest.T]])
+            return np.block([[(X.T @ X).toarray(), X.T @ rest.T], [rest @ X, rest @ rest.T]]).T
+        X, roots = self._X[::stride], np.sqrt(stride * weights[::stride])
         size = self.penalised.stop + len(others)
-        gram, rows_at_once = np.zeros((size, size)), max(1024, BLOCK // (4 * size))
-        buffer = np.empty(
-            (min(rows_at_once, self.rows), size), order="C" if self._X.flags.c_contiguous else "F"
-        )
-        for start in range(0, self.rows, rows_at_once):
+        gram, rows_at_once = np.zeros((size, size), order="F"), max(1024, BLOCK // (4 * size))
+        for start in range(0, len(X), rows_at_once):
             rows = slice(start, start + rows_at_once)
-            block = buffer[: len(roots[rows])]
-            np.subtract(self._X[rows], self._centre, out=block[:, self.penalised])
+            block = np.empty((len(roots[rows]), size), order="C" if self._X.flags.c_contiguous else "F")
+            np.subtract(X[rows], self._centre, out=block[:, self.penalised])
             for place, column in enumerate(others, self.penalised.stop):
-                block[:, place] = column[rows]
+                block[:, place] = column[::stride][rows]
             block *= roots[rows, None]
-            gram += block.T @ block
+            gram = _plus_gram(gram, block)
         if self._scales is not None:
             scales = np.append(self._scales, np.ones(len(others)))
             gram /= np.outer(scales, scales)
         return gram
 
     def gram_of_rows(self, weights: ndarray) -> ndarray:
-        """Return matrix·diag(weights)·matrixᵀ."""
-        X, own = self._as_stored, weights[self.penalised]
+        """Return at least the lower triangle of matrix·diag(weights)·matrixᵀ, in Fortran order."""
+        (X, centre), own = self._at_hand, weights[self.penalised]
+        gram = np.full((self.rows, self.rows), weights[-1] if self.intercept else 0.0, order="F")
         if self.is_sparse:
-            gram = (X @ sparse.diags_array(own) @ X.T).toarray()
-        elif np.ptp(own):
-            scaled = X * np.sqrt(own)
-            gram = scaled @ scaled.T
-        else:
-            gram = X @ X.T * own[0]
-        return gram + weights[-1] if self.intercept else gram
+            gram += (X @ sparse.diags_array(own) @ X.T).toarray()
+            return gram
+        if np.ptp(own):
+            return _plus_gram(gram, ((X if centre is None else X - centre) * np.sqrt(own)).T)
+        if centre is not None:  # (x − c)·(y − c) = x·y − (x·c − c·c/2) − (y·c − c·c/2)
+            shifts = own[0] * (X @ centre - centre @ centre / 2)
+            gram -= shifts + shifts[:, None]
+        return _plus_gram(gram, X.T, own[0])
 
     def cost_of_product(self, outputs: int) -> float:
         """Estimate the nanoseconds of `times`."""
@@ -261,9 +282,9 @@ class Design:
         """Estimate the nanoseconds of `gram`, or of `gram_of_rows`."""
         size = self.rows if of_rows else self.columns
         if not self.is_sparse:
-            return self.stored * (1 + size / 50)
-        pairs = float(np.square(self._counts, dtype=float).sum()) if of_rows else self.stored**2 / self.rows
-        return 4 * pairs + 15 * self.stored + 10 * size**2 + 3e5
+            return self.stored * (1.5 + size / 45)
+        pairs = self._pairs_in_columns if of_rows else self.stored**2 / self.rows
+        return 5 * pairs + 15 * self.stored + 15 * size**2 + 3e5
 
     @functools.cached_property
     def _with_ones_by_column(self) -> Any:

@@ -13,30 +13,43 @@ from numpy import ndarray
 from scipy.linalg import lapack
 
 from torch_splitting.linear._solver.hessian import LARGEST_FORMED
+from torch_splitting.linear._solver.losses import Squared
 from torch_splitting.linear._solver.problem import Fit, Problem
 
+FEW_STEPS = 10  # hardly a fit takes fewer without a factor, and a classifier takes half as many with one
+TRIAL = 0.6  # the share of a factor's price that is spent on steps before it is made
 _CAUTION = 1e-3  # confident samples keep a little curvature, or a step could run far past them
+_ROWS_A_COLUMN = 100  # in a sample, whose eigenvalues are then within about a fifth of the true ones
 _LIFT = 1e-13  # of a matrix's diagonal, since rounding can leave a singular one indefinite
-# Scaling wide data's columns alike keeps the weights in the span of its rows, where the problem is smaller.
-# So only a column with this many times the usual curvature is scaled down, or none would ever settle.
-_UNUSUAL = 10
+# Steps that treat all columns alike stay in the span of the rows, which is small unless the data is tall. So
+# a column gets a shorter step only beyond so many times the usual curvature, in square and in wide data.
+_UNUSUAL, _UNUSUAL_IF_WIDE = 3, 1000
 
 
 class Diagonal:
-    """The diagonal of the Hessian at the start."""
+    """The diagonal of the Hessian at the start. The columns are centred, to free them of the intercept."""
 
     def __init__(self, problem: Problem) -> None:
         design, curvature = problem.design, getattr(problem.loss, "smoothness", 1)
-        squares = problem.data.mean_squares
+        squares, self._means = problem.data.mean_squares, None
+        if design.intercept and design.is_sparse:  # a dense matrix is centred already
+            self._means = design.transposed_times(problem.loss.weights[:, None])
+            self._means[-1] = 0
+            squares = np.maximum(squares - self._means[:, 0] ** 2, 0)
         own = squares[design.penalised]
         if design.rows < 2 * len(own) and own.any():
             usual = np.exp(np.log(own[own > 0]).mean())
-            squares = np.maximum(squares / _UNUSUAL, usual)
+            unusual = _UNUSUAL_IF_WIDE if 2 * design.rows < len(own) else _UNUSUAL
+            squares = np.concatenate([np.maximum(own / unusual, usual), squares[len(own) :]])
         self._inverse = 1 / (curvature * squares[:, None] + problem.for_each_column(problem.l2))
 
     def solve(self, gradient: ndarray) -> ndarray:
         """Return the inverse's product with a gradient."""
-        return gradient * self._inverse
+        if self._means is None:
+            return gradient * self._inverse
+        scaled = (gradient - self._means * gradient[-1]) * self._inverse
+        scaled[-1] -= self._means[:, 0] @ scaled
+        return scaled
 
 
 class Factor(ABC):
@@ -52,7 +65,9 @@ class Factor(ABC):
         outputs = self._problem.loss.outputs
         if outputs * self._size**2 > LARGEST_FORMED**2:
             return math.inf
-        return self._cost_of_forming() + outputs * (self._size**3 / 60 + 5 * self._size**2)
+        return self._cost_of_forming() + outputs * (
+            self._size**3 / 60 + 8 * self._size**2 + 20 * self._design.rows + 5e4
+        )
 
     def renew(self, point: Fit) -> bool:
         """Factorise the matrices at a point, and return whether that has worked."""
@@ -60,8 +75,8 @@ class Factor(ABC):
         factors = []
         for each in curvatures:
             matrix = self._matrix(each)
-            matrix.flat[:: len(matrix) + 1] *= 1 + _LIFT
-            factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+            matrix[np.diag_indices_from(matrix)] *= 1 + _LIFT
+            factor, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
             if failed or not np.isfinite(factor.diagonal()).all():
                 self._size = LARGEST_FORMED + 1  # so that it is not tried again
                 return False
@@ -85,14 +100,25 @@ class Factor(ABC):
 
 
 class OverColumns(Factor):
-    """The Hessian itself."""
+    """The Hessian itself. That of a classifier changes anyway, so a sample of many rows will do for it."""
+
+    @functools.cached_property
+    def _stride(self) -> int:
+        design = self._design
+        if design.is_sparse or isinstance(self._problem.loss, Squared):
+            return 1
+        return max(design.rows // (_ROWS_A_COLUMN * design.columns), 1)
 
     def _cost_of_forming(self) -> float:
-        return self._problem.loss.outputs * self._design.cost_of_gram()
+        return self._problem.loss.outputs * self._design.cost_of_gram() / self._stride
 
     def _matrix(self, curvatures: ndarray) -> ndarray:
-        matrix = self._design.gram(curvatures)
-        matrix.flat[:: len(matrix) + 1] += self._l2
+        matrix = self._design.gram(curvatures, stride=self._stride)
+        diagonal = matrix.diagonal()
+        if self._stride > 1:  # the sample may have missed the few rows that use a column
+            expected = curvatures.sum() * self._problem.data.mean_squares
+            diagonal = np.maximum(diagonal, expected / _UNUSUAL)
+        matrix[np.diag_indices_from(matrix)] = diagonal + self._l2
         return matrix
 
     def solve(self, gradient: ndarray) -> ndarray:
@@ -122,8 +148,9 @@ class OverRows(Factor):
 
     def _matrix(self, curvatures: ndarray) -> ndarray:
         roots = np.sqrt(curvatures)
-        matrix = self._kernel * roots * roots[:, None]
-        matrix.flat[:: len(matrix) + 1] += 1
+        matrix = self._kernel * roots
+        matrix *= roots[:, None]
+        matrix[np.diag_indices_from(matrix)] += 1
         return matrix
 
     def solve(self, gradient: ndarray) -> ndarray:

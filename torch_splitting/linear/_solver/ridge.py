@@ -13,11 +13,16 @@ from numpy import ndarray
 
 from torch_splitting.linear._solver.losses import Squared
 from torch_splitting.linear._solver.newton import OBJECTIVE_NOISE
-from torch_splitting.linear._solver.preconditioners import Diagonal, Preconditioner, cheapest_factor
+from torch_splitting.linear._solver.preconditioners import (
+    FEW_STEPS,
+    TRIAL,
+    Diagonal,
+    Preconditioner,
+    cheapest_factor,
+)
 from torch_splitting.linear._solver.problem import Data, Fit, Problem
 
 _HALVINGS = 30  # of a step, after which it is given up
-_STEPS_TO_JUDGE = 4  # over which the rate of progress is measured
 _MOST_IDLE_STEPS = 30  # that lower neither the objective nor the gap, after which only rounding is left
 _MOST_STEPS = 5000  # a fit takes tens or hundreds, so one that takes more is better left to Newton steps
 
@@ -91,19 +96,20 @@ class ConjugateGradients:
 
     def _should_factorise(self, gaps: list[float], preconditioner: Preconditioner) -> bool:
         """Whether a new factor should cost less than the steps that it saves."""
-        is_exact = preconditioner is self._factor and isinstance(self._problem.loss, Squared)
-        price = self._factor.cost() / self._step_cost  # in steps
-        if is_exact or len(gaps) <= min(_STEPS_TO_JUDGE, price / 2):
+        steps, price = len(gaps) - 1, self._factor.cost() / self._step_cost
+        is_squared = isinstance(self._problem.loss, Squared)
+        if preconditioner is self._factor and is_squared:  # it is exact
             return False
-        if isinstance(self._problem.loss, Squared) and price < 2 * _STEPS_TO_JUDGE:
-            return True
-        span = min(_STEPS_TO_JUDGE, len(gaps) - 1)
-        if not span or not min(gaps) > 0:
-            return len(gaps) > price
-        decay = math.log(gaps[-1 - span] / gaps[-1]) / span
-        left = math.log(gaps[-1] / max(self._tol, 1e-16)) / decay if decay > 0 else math.inf
-        # The rate is a poor guide, as conjugate gradients speed up, so a third of the price is spent first.
-        return left > 2 * price and len(gaps) > price / 3
+        if preconditioner is not self._factor and price < FEW_STEPS:
+            return is_squared or steps > 0  # a classifier's curvatures change most in its first step
+        # Conjugate gradients speed up as they go, so they get some of the price before their rate is judged.
+        # Least squares gets less, since its factor ends the fit.
+        if steps < max(price * TRIAL / (3 if is_squared else 1), 2):
+            return False
+        earlier, latest = min(gaps[: steps // 2 + 1]), max(min(gaps), 1e-300)
+        decay = math.log(earlier / latest) / (steps - steps // 2)
+        needed = math.log(latest / max(self._tol, 1e-16))
+        return needed > decay * (price + (1 if is_squared else FEW_STEPS / 2))
 
     def _preconditioned(self, preconditioner: Preconditioner, gradient: ndarray) -> ndarray:
         scaled = preconditioner.solve(gradient)

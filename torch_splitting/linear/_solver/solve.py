@@ -23,6 +23,7 @@ from torch_splitting.linear._solver.problem import Data, Fit, Problem
 from torch_splitting.linear._solver.ridge import ConjugateGradients, is_smooth
 from torch_splitting.linear._solver.saga import Passes, kernels_for, passes_pay
 from torch_splitting.linear._solver.separation import runaway_direction
+from torch_splitting.linear._solver.wide_ridge import WideRidge
 
 FIRST_PASSES = 5  # before the first look at the gap, and the span over which its decay is judged
 PATIENCE = 15  # the passes end if they look like needing more than this many more
@@ -215,8 +216,14 @@ class Solver:
 
     def _run_ridge(self) -> None:
         """Take conjugate gradients. Like those within a Newton step, they count together as one iteration."""
-        descent = ConjugateGradients(self._problem, self.weights.copy(), self.tol)
         self.newton_steps += 1
+        design = self.data.design
+        if isinstance(self.data.loss, Squared) and design.rows < design.columns:
+            point, self._bound = WideRidge(self._problem).solve(self.tol)
+            self.weights[:], self.objective, self._writer = point.weights, point.objective, None
+            if self.gap <= self.tol:
+                return
+        descent = ConjugateGradients(self._problem, self.weights.copy(), self.tol)
         for point in descent.candidates():
             self._accept(point)
             if self.gap <= self.tol:
