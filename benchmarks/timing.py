@@ -47,6 +47,7 @@ def first_accurate(ladder: Sequence[Fit], excess: Excess, patience: float) -> Fi
     try:
         for fit in ladder:
             if not ours.poll(patience):
+                assert child.is_alive(), "a peer has crashed"
                 break
             error = ours.recv()
             assert error > -1e-8, "a peer went below the supposed optimum"
@@ -63,7 +64,6 @@ def race(
     excess: Excess,
     rounds: int,
     patience: float,
-    least_limit: float = 1,
 ) -> tuple[dict[str, float], float]:
     """Time solvers at equal accuracy. Return the seconds of each that got there, and the limit on a peer's.
 
@@ -73,13 +73,12 @@ def race(
             accurate.
         excess: The error of a result.
         rounds: How often each is timed. Quick fits get three times as many rounds.
-        patience: A peer is given up once a fit takes so many times as long as ours.
-        least_limit: The seconds that a peer's fit gets in any case.
+        patience: A peer is given up once a fit takes so many times as long as ours, and a second at least.
     """
     first = next(iter(ours.values()))
     assert excess(first()) <= TARGET
     once = seconds_once(first)
-    limit = max(patience * once, least_limit)
+    limit = max(patience * once, 1)
     rivals = dict(ours)
     for name, ladders in peers.items():
         tuned = [

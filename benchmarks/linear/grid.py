@@ -3,8 +3,8 @@
 python -m benchmarks.linear.grid
 
 The peers are scikit-learn with each solver that applies, adelie and celer, all on one thread. Ours proves
-its accuracy of 1e-6. Each peer gets the loosest tolerance with which its final model happens to reach that.
-It takes about a quarter of an hour. linear_models.py says how to install adelie.
+its accuracy of 1e-6. Each peer gets the loosest tolerance with which it happens to reach that, at every
+point of its path on all the rows. It takes about ten minutes. linear_models.py says how to install adelie.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_limits
 
 from benchmarks.linear.grid_peers import Peer, Strengths, peers_for
-from benchmarks.timing import TARGET, Ratio, markdown_table, race
+from benchmarks.timing import TARGET, Ratio, first_accurate, interleaved_medians, markdown_table, seconds_once
 from torch_splitting import linear
 
 # The rows, the columns and the share of the values that are stored.
@@ -36,7 +36,7 @@ SHAPES = {
 }
 LOSSES, PENALTIES, MODES = ("squared", "logistic"), ("ℓ₁", "elastic net", "ℓ₂"), ("fit", "CV")
 FOLDS, POINTS, SPAN = 5, 30, 0.01  # of a path; a single fit is at its middle
-PATIENCE = 3  # a peer that needs more times our time is given up
+PATIENCE, LEAST_LIMIT = 3, 0.2  # a peer is given up beyond so many times our time, and so many seconds
 
 
 def samples(rows: int, columns: int, density: float, loss: str) -> tuple[Any, np.ndarray]:
@@ -55,13 +55,11 @@ def samples(rows: int, columns: int, density: float, loss: str) -> tuple[Any, np
     return X, noisy if loss == "squared" else 1.0 * (noisy > 0)
 
 
-class Model(NamedTuple):
-    """A result, with the strengths of the objective that it has minimised."""
+class Trial(NamedTuple):
+    """A peer at a tolerance."""
 
-    l1: float
-    l2: float
-    weights: np.ndarray
-    intercept: float
+    peer: Peer
+    tol: float
 
 
 @dataclass(eq=False)
@@ -91,51 +89,70 @@ class Case:
     def losses(self, margins: np.ndarray, y: np.ndarray) -> np.ndarray:
         return (margins - y) ** 2 / 2 if self.loss == "squared" else -special.log_expit((2 * y - 1) * margins)
 
-    def single(self, l1: float, l2: float, tol: float = TARGET) -> Any:
+    @functools.cached_property
+    def optima(self) -> list[float]:
+        """The least objective at each point of the peers' path."""
         kind = linear.SparseLinearRegression if self.loss == "squared" else linear.SparseLogisticRegression
-        return kind(l1, l2, tol=tol).fit(self.X, self.y)
-
-    def excess(self, model: Model) -> float:
-        weights = np.ravel(model.weights)
-        penalty = model.l1 * np.abs(weights).sum() + model.l2 / 2 * weights @ weights
-        objective = self.losses(self.X @ weights + model.intercept, self.y).mean() + penalty
-        return objective / self.single(model.l1, model.l2, 1e-10).objective_ - 1
-
-    def ours(self) -> Model:
-        if not self.is_validated:
-            fitted = self.single(self.l1s[0], self.l2)
-            return Model(fitted.l1, self.l2, fitted.coef_, fitted.intercept_)
-        kind = (
-            linear.SparseLinearRegressionCV if self.loss == "squared" else linear.SparseLogisticRegressionCV
+        model, (totals, ratio) = kind(tol=1e-9, warm_start=True), self.strengths
+        fits = (
+            model.set_params(l1=total * ratio, l2=total * (1 - ratio)).fit(self.X, self.y) for total in totals
         )
-        fitted = kind(self.l1s, self.l2, cv=self.splits).fit(self.X, self.y)
-        return Model(fitted.l1_, self.l2, fitted.coef_, fitted.intercept_)
+        return [fit.objective_ for fit in fits]
 
-    def theirs(self, peer: Peer, tol: float) -> Model:
+    def excess(self, result: Any) -> float:
+        """Return our proved gap, or how far a peer's path on all the rows is above the optima."""
+        if not isinstance(result, Trial):
+            return result.gap_
+        path = result.peer.path(
+            self.by_row if result.peer.by_row else self.X, self.y, self.strengths, result.tol
+        )
+        (totals, ratio), objectives = self.strengths, []
+        for total, (w, intercept) in zip(totals, path, strict=False):
+            penalty = total * (ratio * np.abs(w).sum() + (1 - ratio) / 2 * w @ w)
+            objectives.append(self.losses(self.X @ w + intercept, self.y).mean() + penalty)
+        return (np.divide(objectives, self.optima) - 1).max() if len(path) == len(totals) else np.inf
+
+    def ours(self) -> Any:
+        if self.is_validated:
+            kind = (
+                linear.SparseLinearRegressionCV
+                if self.loss == "squared"
+                else linear.SparseLogisticRegressionCV
+            )
+            return kind(self.l1s, self.l2, cv=self.splits).fit(self.X, self.y)
+        single = linear.SparseLinearRegression if self.loss == "squared" else linear.SparseLogisticRegression
+        return single(self.l1s[0], self.l2).fit(self.X, self.y)
+
+    def theirs(self, trial: Trial) -> Trial:
         """Fit once. Or use the peer's cross-validation, or else fit each fold and the path to the best."""
-        X, (totals, ratio) = self.by_row if peer.by_row else self.X, self.strengths
+        (peer, tol), (totals, ratio) = trial, self.strengths
+        X = self.by_row if peer.by_row else self.X
         if self.is_validated and peer.validated is not None:
-            fitted = peer.validated(alphas=totals, l1_ratio=ratio, cv=self.splits, tol=tol).fit(X, self.y)
-            return Model(fitted.alpha_ * ratio, fitted.alpha_ * (1 - ratio), fitted.coef_, fitted.intercept_)
+            peer.validated(alphas=totals, l1_ratio=ratio, cv=self.splits, tol=tol).fit(X, self.y)
+            return trial
         held_out = np.zeros(len(totals))
         for train, test in self.splits if self.is_validated else ():
             path = peer.path(X[train], self.y[train], self.strengths, tol)
             weights, intercepts = map(np.array, zip(*path, strict=True))
             held_out[: len(path)] += self.losses(X[test] @ weights.T + intercepts, self.y[test, None]).sum(0)
             held_out[len(path) :] = np.inf
-        best = held_out.argmin()
-        path = peer.path(X, self.y, Strengths(totals[: best + 1], ratio), tol)
-        return Model(totals[best] * ratio, totals[best] * (1 - ratio), *path[-1])
+        peer.path(X, self.y, Strengths(totals[: held_out.argmin() + 1], ratio), tol)
+        return trial
 
 
 def measured(case: Case, rounds: int) -> tuple[float, str, Ratio]:
     """Return our seconds, the name of the best peer, and our time over its."""
-    ladders = {}
+    assert case.optima  # computed here once, and not in each process that tries a peer
+    assert case.excess(case.ours()) <= TARGET
+    limit = max(PATIENCE * seconds_once(case.ours), LEAST_LIMIT)
+    rivals = {"ours": case.ours}
     for name, peer in peers_for(case.loss, case.penalty, case.X, case.is_validated).items():
-        ladders[name] = [
-            [functools.partial(case.theirs, peer, tol) for tol in peer.loosest * np.logspace(0, -7, 15)]
-        ]
-    seconds, limit = race({"ours": case.ours}, ladders, case.excess, rounds, PATIENCE, least_limit=0.2)
+        ladder = [functools.partial(Trial, peer, tol) for tol in peer.loosest * np.logspace(0, -7, 15)]
+        # A path is a sixth of a cross-validation, and a third of the limit leaves it twice its share.
+        found = first_accurate(ladder, case.excess, max(limit / 3, 1) if case.is_validated else limit)
+        if found is not None:
+            rivals[name] = functools.partial(case.theirs, found())
+    seconds = interleaved_medians(rivals, rounds if case.is_validated else 3 * rounds, warmup=0)
     ours = seconds.pop("ours")
     return ours, min(seconds, key=seconds.get, default="none"), Ratio.of(ours, seconds.values(), limit)
 
@@ -145,7 +162,7 @@ def main() -> None:
     parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
     parser.add_argument("--losses", nargs="+", choices=LOSSES, default=LOSSES)
     parser.add_argument("--penalties", nargs="+", choices=PENALTIES, default=PENALTIES)
-    parser.add_argument("--rounds", type=int, default=3, help="three times as many for quick fits")
+    parser.add_argument("--rounds", type=int, default=3, help="three times as many for single fits")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)

@@ -35,7 +35,12 @@ def warm(model: Any, X: Any, y: np.ndarray, settings: Sequence[dict[str, float]]
 
 def descent(X: Any, y: np.ndarray, strengths: Strengths, tol: float, precompute: bool = False) -> Any:
     options = {"l1_ratio": strengths.l1_ratio, "tol": tol, "max_iter": 10**5, "precompute": precompute}
-    return warm(linear_model.ElasticNet(**options), X, y, [{"alpha": total} for total in strengths.totals])
+    return warm(
+        linear_model.ElasticNet(warm_start=True, **options),
+        X,
+        y,
+        [{"alpha": total} for total in strengths.totals],
+    )
 
 
 def ridge(X: Any, y: np.ndarray, strengths: Strengths, tol: float, solver: str) -> Any:
@@ -78,9 +83,10 @@ def by_adelie(X: Any, y: np.ndarray, strengths: Strengths, tol: float, family: s
 
 
 def celer_squared(X: Any, y: np.ndarray, strengths: Strengths, tol: float) -> Any:
+    """Its own cross-validation does not run beside the present scikit-learn."""
     import celer
 
-    model = celer.ElasticNet(l1_ratio=strengths.l1_ratio, tol=tol)
+    model = celer.ElasticNet(l1_ratio=strengths.l1_ratio, tol=tol, warm_start=True)
     return warm(model, X, y, [{"alpha": total} for total in strengths.totals])
 
 
@@ -99,12 +105,6 @@ def celer_logistic(X: Any, y: np.ndarray, strengths: Strengths, tol: float) -> A
     return [(weights[:-1], value * weights[-1]) for weights in path.T]
 
 
-def celer_validated(**options: Any) -> Any:
-    import celer
-
-    return celer.ElasticNetCV(**options)
-
-
 def peers_for(loss: str, penalty: str, X: Any, is_validated: bool) -> dict[str, Peer]:
     """Return all that solve a kind of problem, but for those whose matrix would be far too large."""
     partial, is_narrow = functools.partial, X.shape[1] <= 1000
@@ -117,7 +117,7 @@ def peers_for(loss: str, penalty: str, X: Any, is_validated: bool) -> dict[str, 
         peers["`ElasticNet`"] = Peer(descent, 1e-2, validated=own)
         if is_narrow and not sparse.issparse(X) and not is_validated:  # ElasticNetCV decides that itself
             peers["`ElasticNet`, Gram"] = Peer(partial(descent, precompute=True), 1e-2)
-        return peers | {"celer": Peer(celer_squared, 1e-2, validated=celer_validated)}
+        return peers | {"celer": Peer(celer_squared, 1e-2)}
     solvers = {"ℓ₁": ["liblinear"], "elastic net": ["saga"], "ℓ₂": ["lbfgs", "newton-cg"]}[penalty]
     solvers += ["newton-cholesky"] * (penalty == "ℓ₂" and is_narrow)
     peers |= {name: Peer(partial(logistic, solver=name), 1e-2, True) for name in solvers}

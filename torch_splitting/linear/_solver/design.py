@@ -245,7 +245,7 @@ class Design:
             rest = np.reshape(others, (-1, self.rows)) * roots
             return np.block([[(X.T @ X).toarray(), X.T @ rest.T], [rest @ X, rest @ rest.T]]).T
         X, roots = self._X[::stride], np.sqrt(stride * weights[::stride])
-        size = self.penalised.stop + len(others)
+        size, is_even = self.penalised.stop + len(others), not np.ptp(roots)
         gram, rows_at_once = np.zeros((size, size), order="F"), max(1024, BLOCK // (4 * size))
         for start in range(0, len(X), rows_at_once):
             rows = slice(start, start + rows_at_once)
@@ -253,8 +253,9 @@ class Design:
             np.subtract(X[rows], self._centre, out=block[:, self.penalised])
             for place, column in enumerate(others, self.penalised.stop):
                 block[:, place] = column[::stride][rows]
-            block *= roots[rows, None]
-            gram = _plus_gram(gram, block)
+            if not is_even:
+                block *= roots[rows, None]
+            gram = _plus_gram(gram, block, roots[0] ** 2 if is_even else 1.0)
         if self._scales is not None:
             scales = np.append(self._scales, np.ones(len(others)))
             gram /= np.outer(scales, scales)
