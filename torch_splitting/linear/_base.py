@@ -221,7 +221,7 @@ class SingleFit(LinearModel):
             allowed = None if factors is None else np.isfinite(factors)
             design = Design(X, bool(self.fit_intercept), weights if self.standardize else None, allowed)
             data = Data(design, loss, Penalty(design, loss.outputs, factors, labels, bool(self.positive)))
-            return Solver(data, float(self.tol), int(self.max_iter), seed, l1s or [self.l1])
+            return Solver(data, float(self.tol), int(self.max_iter), seed, l1s or [self.l1], self.l2)
 
     def _solve(self, solver: Solver) -> None:
         status = solver.run(float(self.l1), float(self.l2))

@@ -105,7 +105,7 @@ class Design:
         if not self.is_sparse:
             return _near_means(X[sample])
         centre = np.zeros(X.shape[1])
-        full = np.flatnonzero(self._counts == self.rows)
+        full = np.flatnonzero(self.counts == self.rows)
         if len(full):
             centre[full] = _near_means(X[:, full].toarray()[sample])
         return centre
@@ -128,14 +128,14 @@ class Design:
         return np.where((deviations > 1e-13 * np.abs(means)) & np.isfinite(deviations), deviations, 1)
 
     @functools.cached_property
-    def _counts(self) -> ndarray:
+    def counts(self) -> ndarray:
         """The stored values in each column of a sparse matrix."""
         X = self._X
         return np.diff(X.indptr) if X.format == "csc" else np.bincount(X.indices, minlength=X.shape[1])
 
     @functools.cached_property
     def _pairs_in_columns(self) -> float:
-        return float(np.square(self._counts, dtype=float).sum())
+        return float(np.square(self.counts, dtype=float).sum())
 
     @functools.cached_property
     def _columns_as_given(self) -> Any:
@@ -211,9 +211,10 @@ class Design:
         if "matrix" in vars(self):
             return self.matrix @ weights
         (X, centre), own = self._at_hand, weights[self.penalised]
+        product = X @ own if own.any() else np.zeros((self.rows, own.shape[1]))
         if not self.intercept:
-            return X @ own
-        return X @ own + (weights[-1] if centre is None else weights[-1] - centre @ own)
+            return product
+        return product + (weights[-1] if centre is None else weights[-1] - centre @ own)
 
     def transposed_times(self, values: ndarray) -> ndarray:
         """Return matrixᵀ·values, by a layout that exists."""
@@ -229,7 +230,7 @@ class Design:
         """Return the weighted sum of squares of each column, with no new layout."""
         X, centre = self._at_hand
         own = column_squares(X, weights) if self.is_sparse else np.einsum("ij,ij,i->j", X, X, weights)
-        if centre is not None:
+        if centre is not None and self.intercept:
             own = np.maximum(own - centre * (2 * (weights @ X) - centre * weights.sum()), 0)
         return np.append(own, weights.sum()) if self.intercept else own
 

@@ -20,7 +20,7 @@ from torch_splitting import _native
 from torch_splitting.linear._inputs import as_tensor
 from torch_splitting.linear._solver.design import with_values
 from torch_splitting.linear._solver.losses import Squared
-from torch_splitting.linear._solver.problem import Fit, Problem
+from torch_splitting.linear._solver.problem import Data, Fit, Problem
 
 X, Y, Z, MEAN, STEP, REACH, THRESHOLD, SHRINK = FIELDS = range(8)  # as in csrc/cpu/logistic_saga.cpp
 UPDATES_PER_CALL = 1 << 24  # Python sees Ctrl-C only between calls
@@ -47,16 +47,21 @@ def kernels_for(problem: Problem) -> Kernels | None:
     return None if draw is None or visit is None else Kernels(draw, visit)
 
 
+def passes_may_pay(data: Data, l2: float) -> bool:
+    """Whether passes apply, and the rows are so many and so long that they could beat Newton steps."""
+    design, penalty = data.design, data.penalty
+    if isinstance(data.loss, Squared) or penalty.grouped or penalty.positive or not l2:
+        return False
+    return design.rows >= MANY_ROWS and design.stored * data.loss.outputs >= LONG_ROWS * design.rows
+
+
 def passes_pay(problem: Problem) -> bool:
-    """Whether passes should beat Newton steps: most weights will be nonzero, and rows are many and long."""
-    design, penalty = problem.design, problem.penalty
-    if isinstance(problem.loss, Squared) or penalty.grouped or penalty.positive or not problem.l2:
+    """Whether they should: most weights will be nonzero, too."""
+    if not passes_may_pay(problem.data, problem.l2):
         return False
-    if design.rows < MANY_ROWS or design.by_column.size * problem.loss.outputs < LONG_ROWS * design.rows:
-        return False
-    gradient = problem.at(problem.data.null_weights()).gradient
+    design, gradient = problem.design, problem.at(problem.data.null_weights()).gradient
     leaves_zero = np.abs(gradient) > problem.for_each_column(problem.l1)
-    stored = np.diff(design.by_column.indptr) if design.is_sparse else None
+    stored = design.counts if design.is_sparse else None
     return np.average(leaves_zero[design.penalised].mean(axis=1), weights=stored) > IN_USE
 
 

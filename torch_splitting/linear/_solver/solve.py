@@ -21,7 +21,7 @@ from torch_splitting.linear._solver.losses import Squared
 from torch_splitting.linear._solver.newton import OBJECTIVE_NOISE, Newton
 from torch_splitting.linear._solver.problem import Data, Fit, Problem
 from torch_splitting.linear._solver.ridge import ConjugateGradients, is_smooth
-from torch_splitting.linear._solver.saga import Passes, kernels_for, passes_pay
+from torch_splitting.linear._solver.saga import Passes, kernels_for, passes_may_pay, passes_pay
 from torch_splitting.linear._solver.separation import runaway_direction
 from torch_splitting.linear._solver.wide_ridge import WideRidge
 
@@ -70,6 +70,7 @@ class Solver:
         max_iter: The most passes and Newton steps of one solve.
         seed: That of the stochastic passes.
         l1s: The values that are likely to come, by which it chooses what to prepare.
+        l2: The one that is likely to come.
 
     Attributes:
         weights: The best point so far. Each solve writes into it.
@@ -79,14 +80,18 @@ class Solver:
         runaway: If its status was "unbounded", the direction in which the weights would grow for ever.
     """
 
-    def __init__(self, data: Data, tol: float, max_iter: int, seed: int | None, l1s: Sequence[float]) -> None:
+    def __init__(
+        self, data: Data, tol: float, max_iter: int, seed: int | None, l1s: Sequence[float], l2: float
+    ) -> None:
         self.data, self.tol, self.max_iter, self._seed = data, tol, max_iter, seed
         self.weights = data.null_weights()
         self._is_warm = False  # whether the weights are more than the null model
         self._writer: _native.LinearSolver | None = None  # the compiled solver, if it was the last to write
         self._is_smooth = is_smooth(data)
         self._condensed: tuple[Condensed, _native.LinearSolver] | None = None
-        if any(l1s) or not self._is_smooth:
+        # The compiled solver needs the data by column, which is a waste if passes do the whole fit.
+        may_be_spared = len(l1s) == 1 and passes_may_pay(data, l2)
+        if (any(l1s) or not self._is_smooth) and not may_be_spared:
             self._prepare_for_l1(len(l1s))
         if not data.mean_squares.max(initial=0) < LARGEST_MEAN_SQUARE:
             raise ValueError("X has values too large to fit a model to (above about 1e100); rescale it")
