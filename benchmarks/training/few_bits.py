@@ -6,9 +6,6 @@ Every method ends on grids of the same kind, one for each output, and gets the s
 on validation data. It takes about an hour of one core. Finished runs are kept in --cache.
 """
 
-import argparse
-import functools
-import multiprocessing
 import statistics
 from collections.abc import Callable
 from pathlib import Path
@@ -21,9 +18,8 @@ import torch_splitting as ts
 from benchmarks.timing import markdown_table
 from benchmarks.training import target_rivals as rivals
 from benchmarks.training.target_rivals import Step
-from benchmarks.training.target_search import merit_of, score, search
+from benchmarks.training.target_search import for_each_task, merit_of, score, search
 from benchmarks.training.target_tasks import GRID_TASKS, TASKS, Task, grid_of
-from examples import fashion_data
 
 SEEDS = 1, 2, 3
 BUDGET = 3  # validation runs for each method, task and number of bits
@@ -119,17 +115,7 @@ def rows(args: Any, task: str) -> list[list[str]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("text", type=Path, help="the text file of the transformer")
-    fashion_data.add_data_argument(parser)
-    parser.add_argument("--tasks", nargs="+", choices=GRID_TASKS, default=GRID_TASKS)
-    parser.add_argument("--cache", type=Path, default=Path("runs", "few_bits.jsonl"))
-    parser.add_argument("--processes", type=int, default=torch.get_num_threads())
-    args = parser.parse_args()
-    args.cache.parent.mkdir(parents=True, exist_ok=True)
-    args.cache.touch()
-    with multiprocessing.get_context("spawn").Pool(min(args.processes, len(args.tasks))) as pool:
-        parts = pool.map(functools.partial(rows, args), args.tasks, chunksize=1)
+    parts = for_each_task(rows, __doc__, GRID_TASKS, Path("runs", "few_bits.jsonl"))
     header = ["task", "bits", *METHODS, "dense", "of the way to dense"]
     print(markdown_table(header, [row for part in parts for row in part]))
 

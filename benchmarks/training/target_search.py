@@ -1,14 +1,19 @@
-"""Runs of benchmarks.training.target_sparsity, kept in a file, and the search that every method gets."""
+"""The runs of a comparison in training, kept in a file, and the search that every method gets."""
 
+import argparse
+import functools
 import json
 import math
+import multiprocessing
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from benchmarks.training.target_rivals import Step, dense, gradual_pruning
 from benchmarks.training.target_tasks import TASKS, Level
+from examples import fashion_data
 
 Settings = dict[str, Any]
 FACTORS = {"lr": 2, "decay": 3}
@@ -96,3 +101,20 @@ def rival(args: Any, task: str, level: Level, build: Callable[..., Step]) -> Set
         won = tuned(args, task, TASKS[task].levels[0], gradual_pruning, starts)
         starts = [{name: value for name, value in won.items() if name != "linear"}]
     return tuned(args, task, level, build, starts)
+
+
+def for_each_task(
+    work: Callable[[Any, str], Any], description: str, tasks: list[str], cache: Path
+) -> list[Any]:
+    """Read the command line, and return what a function makes of each task. They run side by side."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("text", type=Path, help="the text file of the transformer")
+    fashion_data.add_data_argument(parser)
+    parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks)
+    parser.add_argument("--cache", type=Path, default=cache)
+    parser.add_argument("--processes", type=int, default=torch.get_num_threads())
+    args = parser.parse_args()
+    args.cache.parent.mkdir(parents=True, exist_ok=True)
+    args.cache.touch()
+    with multiprocessing.get_context("spawn").Pool(min(args.processes, len(args.tasks))) as pool:
+        return pool.map(functools.partial(work, args), args.tasks, chunksize=1)

@@ -5,24 +5,19 @@ python -m benchmarks.training.target_sparsity tinyshakespeare.txt
 It takes about three core-hours. Finished runs are kept in --cache, so it can be stopped and started again.
 """
 
-import argparse
-import functools
-import multiprocessing
 import statistics
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 import torch_splitting as ts
 from benchmarks.timing import markdown_table
 from benchmarks.training import target_rivals as rivals
 from benchmarks.training.target_rivals import Step
-from benchmarks.training.target_search import Settings, merit_of, rival, score, search
+from benchmarks.training.target_search import Settings, for_each_task, merit_of, rival, score, search
 from benchmarks.training.target_tasks import TASKS, WEIGHT_TASKS, Level, Task
-from examples import fashion_data
 
 SEEDS = 1, 2, 3
 
@@ -96,17 +91,7 @@ def columns(args: Any, task: str) -> dict[str, dict[str, str]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("text", type=Path, help="the text file of the transformer")
-    fashion_data.add_data_argument(parser)
-    parser.add_argument("--tasks", nargs="+", choices=WEIGHT_TASKS, default=WEIGHT_TASKS)
-    parser.add_argument("--cache", type=Path, default=Path("runs", "target_sparsity.jsonl"))
-    parser.add_argument("--processes", type=int, default=torch.get_num_threads())
-    args = parser.parse_args()
-    args.cache.parent.mkdir(parents=True, exist_ok=True)
-    args.cache.touch()
-    with multiprocessing.get_context("spawn").Pool(min(args.processes, len(args.tasks))) as pool:
-        parts = pool.map(functools.partial(columns, args), args.tasks, chunksize=1)
+    parts = for_each_task(columns, __doc__, WEIGHT_TASKS, Path("runs", "target_sparsity.jsonl"))
     table = {title: column for part in parts for title, column in part.items()}
     names = dict.fromkeys(name for column in table.values() for name in column)
     rows = [[name, *(column.get(name, "") for column in table.values())] for name in names]

@@ -1,6 +1,8 @@
 """Takes a model through channels or zeros, recovery, bits and export."""
 
 import copy
+import io
+import sys
 import tempfile
 import warnings
 from argparse import Namespace
@@ -22,18 +24,19 @@ _LINES_A_STEP = 64  # at most, so that a huge file is not tokenised in vain
 
 def run(args: Namespace) -> None:
     """Do what the checked arguments ask. A refusal ends the process with its message."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal that lacks × must not lose the table
+    usual, warnings.formatwarning = warnings.formatwarning, _plain_warning
     try:
         with warnings.catch_warnings():
-            warnings.formatwarning, usual = _plain_warning, warnings.formatwarning
             # These two hold for nearly every transformer, and the user can do nothing about them.
             warnings.filterwarnings("ignore", r"(?s)some layers cannot lose channels.*width under")
             warnings.filterwarnings("ignore", r"(?s).*\n- [^\n]*: it is tied to an embedding\.?$")
-            try:
-                _Pipeline(args).run()
-            finally:
-                warnings.formatwarning = usual
+            _Pipeline(args).run()
     except (OSError, ValueError) as error:
         raise SystemExit(f"error: {error}") from error
+    finally:
+        warnings.formatwarning = usual
 
 
 def _plain_warning(message: Warning | str, *_: object, **__: object) -> str:

@@ -42,8 +42,9 @@ def quantize(
     # The embeddings go first, so that the layers make up for their errors.
     rows = {layer_name(name): _round(values, name, prox) for name in grids}
     fitting.run(on_layer)
+    forms = {name: grid for each in network.team.gather(choice.grids) for name, grid in each.items()}
     for layer, outcome in fitting.outcomes.items():
-        grids[layer.weight.name] = choice.grids[layer.weight.name]
+        grids[layer.weight.name] = forms[layer.weight.name]
         rows[layer.name] = QuantizedLayer(layer.weight.numel(), _bits(prox, layer.shape[2]), outcome.error)
 
     multiplied = set().union(*network.team.gather(network.finder.multiplied))
