@@ -117,6 +117,14 @@ def test_two_processes_end_with_the_weights_of_one(results, limit, share):
 
 
 @pytest.mark.xdist_group("prune in two processes")
+def test_two_processes_end_on_the_grid_of_one(results):
+    model, batches = two_processes.task()
+    compress.quantize(model, batches, ts.Quantized(3))
+    assert_close(results[0]["quantized"], results[1]["quantized"], rtol=0, atol=0)
+    assert_close(results[0]["quantized"], model.state_dict(), rtol=0, atol=1e-8)
+
+
+@pytest.mark.xdist_group("prune in two processes")
 def test_a_failure_reaches_the_other_process_and_a_lone_caller_does_not_hang(results):
     model, batches = two_processes.task()
     for each in results:

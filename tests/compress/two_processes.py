@@ -46,6 +46,10 @@ def main(rank, folder):
             results[limit, share] = model.state_dict()
 
     model, batches = task()
+    compress.quantize(model, batches[rank::2], ts.Quantized(3))
+    results["quantized"] = model.state_dict()
+
+    model, batches = task()
     try:
         compress.prune(model, [batches[0] * (torch.nan if rank else 1)], LIMITS["each layer"])
     except (ValueError, RuntimeError) as error:

@@ -97,8 +97,10 @@ def test_lightning(name, tmp_path):
     assert sorted(scalars(tmp_path)["sparsity_by_layer/model.0.weight"]) == [1, 8, 16, 17, 24, 32]
 
 
-@pytest.mark.parametrize("one_line", [False, True])
-def test_hugging_faces_trainer_ramps_and_resumes(tmp_path, one_line):
+@pytest.mark.parametrize(
+    ("one_line", "grid"), [(False, None), (True, None), (True, ts.Quantized(8, group_size=4))]
+)
+def test_hugging_faces_trainer_ramps_and_resumes(tmp_path, one_line, grid):
     import transformers
 
     def fit(folder, resume=None):
@@ -110,7 +112,7 @@ def test_hugging_faces_trainer_ramps_and_resumes(tmp_path, one_line):
         decay = transformers.get_cosine_schedule_with_warmup(optimizer, 2, 12)
         schedule = torch.optim.lr_scheduler.ChainedScheduler([decay, ts.SparsityScheduler(optimizer, 10)])
         if one_line:
-            optimizer, schedule = ts.sparse_optimizer(model, 0.5, total_steps=12), None
+            optimizer, schedule = ts.sparse_optimizer(model, 0.5, total_steps=12, quantized=grid), None
         quiet = {"use_cpu": True, "report_to": [], "disable_tqdm": True, "per_device_train_batch_size": 4}
         arguments = transformers.TrainingArguments(
             folder, max_steps=12, save_steps=5, gradient_accumulation_steps=2, **quiet
@@ -121,7 +123,11 @@ def test_hugging_faces_trainer_ramps_and_resumes(tmp_path, one_line):
         return model
 
     whole = fit(tmp_path / "whole")
-    assert ts.sparsity_report(whole, select="layers").total.sparsity == 0.5
+    if grid is None:
+        assert ts.sparsity_report(whole, select="layers").total.sparsity == 0.5
+    else:  # rounding may add some zeros
+        assert 0.5 <= ts.sparsity_report(whole, select="layers").total.sparsity < 0.52
+        assert ts.Quantized(8, group_size=4, dim=0).contains(whole.transformer.h[0].mlp.c_fc.weight)
     assert_identical(
         fit(tmp_path / "resumed", str(tmp_path / "whole" / "checkpoint-5")).state_dict(), whole.state_dict()
     )
