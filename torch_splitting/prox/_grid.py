@@ -5,7 +5,7 @@ it is stored. A group lies on a grid if its weights are s·k, rounded to that dt
 k = q − z. Both q and the zero point z are from 0 to `top`, so 0 is on every grid.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -65,12 +65,9 @@ class Grid(NamedTuple):
         """
         steps = x / self.scales
         nearest = self.clipped(steps.round())
-        offsets = steps - nearest
-        on_a_riser = self.clipped(
-            nearest + torch.nn.functional.softshrink(offsets, hardness / 2) / (1 - hardness)
-        )
-        beyond = steps - self.clipped(steps)
-        return (on_a_riser + (1 - hardness) * beyond).mul_(self.scales).add_(0.0)
+        risen = torch.nn.functional.softshrink(steps - nearest, hardness / 2) / (1 - hardness)
+        beyond = steps - self.clipped(steps)  # what lies outside the grid's range fades out
+        return (self.clipped(nearest + risen) + (1 - hardness) * beyond).mul_(self.scales).add_(0.0)
 
     def refitted(self, x: Tensor, importance: Tensor | None = None) -> "Grid":
         """Return the grid whose scales fit x best, by least squares, with the k that it has on this one."""
@@ -102,20 +99,19 @@ def search(
     x = x.detach()
     unit = _power_of_two(x.abs().amax(-1, keepdim=True))  # dividing by it keeps the squares in range
     groups = (x / unit).flatten(0, -2)
-    at_once = (
-        max(_ELEMENTS_AT_ONCE // (ranges * x.shape[-1]), 1) if x.is_cpu else max(len(groups) // ranges, 1)
-    )
-    pieces = groups.split(at_once)
-    weights = (
-        [None] * len(pieces) if importance is None else importance.expand_as(x).flatten(0, -2).split(at_once)
-    )
+    at_once = _ELEMENTS_AT_ONCE // x.shape[-1] if x.is_cpu else len(groups)
+    pieces = groups.split(max(at_once // ranges, 1))
+    weights: Sequence[Tensor | None] = [None] * len(pieces)
+    if importance is not None:
+        weights = importance.expand_as(x).flatten(0, -2).split(len(pieces[0]))
     grids = [_search(piece, levels, ranges, weight) for piece, weight in zip(pieces, weights, strict=True)]
     scales = torch.cat([grid.scales for grid in grids]).view_as(unit) * unit
     zero_points = torch.cat([grid.zero_points for grid in grids]).view_as(unit)
-    finite = (
-        torch.finfo(dtype).max / (1 + 2 ** (1 - SCALE_BITS)) / zero_points.maximum(levels.top - zero_points)
-    )
-    return Grid(storable(scales.minimum(finite), dtype), zero_points, levels.top)
+
+    # The ends of a grid must stay finite, even if its scale is rounded up.
+    largest = torch.finfo(dtype).max / (1 + 2 ** (1 - SCALE_BITS))
+    scales = scales.minimum(largest / zero_points.maximum(levels.top - zero_points))
+    return Grid(storable(scales, dtype), zero_points, levels.top)
 
 
 def _search(x: Tensor, levels: Levels, ranges: int, importance: Tensor | None) -> Grid:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.linalg import lapack
 
+from torch_splitting.linear._solver import grams
 from torch_splitting.linear._solver.design import Design
 from torch_splitting.linear._solver.losses import Squared
 from torch_splitting.linear._solver.problem import Data
@@ -25,7 +26,7 @@ def condensing_pays(data: Data, points: int) -> bool:
         return False
     factorising = design.columns**3 / 30
     through_the_data = (design.stored * (2.5 if design.is_sparse else 0.5) + 10 * design.rows) * (points + 5)
-    return design.cost_of_gram() + factorising < through_the_data
+    return grams.cost_of_columns(design) + factorising < through_the_data
 
 
 class Condensed:
@@ -38,7 +39,7 @@ class Condensed:
     def __init__(self, data: Data) -> None:
         design = self._design = data.design
         with np.errstate(over="ignore", invalid="ignore"):
-            lower = np.tril(design.gram(data.loss.weights, data.loss.labels))
+            lower = np.tril(grams.of_columns(design, data.loss.weights, data.loss.labels))
             gram = lower + np.tril(lower, -1).T
         data.mean_squares = gram.diagonal()[:-1].copy()
         self.data = None

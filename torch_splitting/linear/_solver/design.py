@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 from scipy import sparse
-from scipy.linalg import blas
 
 BLOCK = 1 << 18  # elements of a dense temporary that stays in cache
 _SHORT = 12  # stored values in a row or a column, below which the loop around them costs more than they do
@@ -33,14 +32,6 @@ def column_squares(matrix: Any, weights: ndarray) -> ndarray:
     return sum(((matrix[rows] ** 2).T @ weights[rows] for rows in row_blocks(matrix)), start=nothing)
 
 
-def _plus_gram(gram: ndarray, block: ndarray, factor: float = 1.0) -> ndarray:
-    """Add factor·blockᵀ·block to the lower triangle of a matrix in Fortran order, and return that."""
-    by_column = block.flags.f_contiguous
-    return blas.dsyrk(
-        factor, block if by_column else block.T, 1.0, gram, trans=by_column, lower=True, overwrite_c=True
-    )
-
-
 def _near_means(sample: ndarray) -> ndarray:
     """Return the column means of some rows, in such a way that a constant column's is exact."""
     means = sample.mean(axis=0, dtype=np.float64)
@@ -62,7 +53,10 @@ class Design:
 
     Attributes:
         kept: The columns of X that are not left out.
+        raw: Those columns, neither centred nor scaled.
         stored: The number of their values.
+        centre: What is taken from each.
+        scales: What each is then divided by, or None.
     """
 
     def __init__(
@@ -77,11 +71,11 @@ class Design:
             X = X[:, self.kept]
         if self.is_sparse:
             X = self._without_empty_columns(X)
-        self._X, self.stored = X, X.size
+        self.raw, self.stored = X, X.size
         self.columns = X.shape[1] + intercept
         self.penalised = slice(X.shape[1])
-        self._centre = self._centre_of(X) if intercept else np.zeros(X.shape[1])
-        self._scales = None if weights is None else self._deviations(weights)
+        self.centre = self._centre_of(X) if intercept else np.zeros(X.shape[1])
+        self.scales = None if weights is None else self._deviations(weights)
 
     def _without_empty_columns(self, X: Any) -> Any:
         if X.format == "csc":
@@ -112,7 +106,7 @@ class Design:
 
     def _deviations(self, weights: ndarray) -> ndarray:
         """Return the standard deviations, with 1 for a constant column."""
-        means = self._X.T @ weights
+        means = self.raw.T @ weights
         with np.errstate(over="ignore"):
             if self.is_sparse:
                 X = self._columns_as_given
@@ -122,7 +116,7 @@ class Design:
                 variances = column_squares(with_values(X, X.data - means.repeat(counts)), weights)
                 variances += np.maximum(absent, 0) * means**2
             else:
-                parts = (weights[rows] @ (self._X[rows] - means) ** 2 for rows in row_blocks(self._X))
+                parts = (weights[rows] @ (self.raw[rows] - means) ** 2 for rows in row_blocks(self.raw))
                 variances = sum(parts, start=np.zeros_like(means))
         deviations = np.sqrt(variances)
         return np.where((deviations > 1e-13 * np.abs(means)) & np.isfinite(deviations), deviations, 1)
@@ -130,36 +124,32 @@ class Design:
     @functools.cached_property
     def counts(self) -> ndarray:
         """The stored values in each column of a sparse matrix."""
-        X = self._X
+        X = self.raw
         return np.diff(X.indptr) if X.format == "csc" else np.bincount(X.indices, minlength=X.shape[1])
 
     @functools.cached_property
-    def _pairs_in_columns(self) -> float:
-        return float(np.square(self.counts, dtype=float).sum())
-
-    @functools.cached_property
     def _columns_as_given(self) -> Any:
-        return self._X.tocsc()
+        return self.raw.tocsc()
 
     def _adjusted(self, X: Any) -> Any:
         """Centre and scale a compressed matrix."""
-        if self._scales is None and not self._centre.any():
+        if self.scales is None and not self.centre.any():
             return X
         columns = X.indices if X.format == "csr" else np.arange(X.shape[1]).repeat(np.diff(X.indptr))
-        values = X.data - self._centre[columns]
-        if self._scales is not None:
-            values /= self._scales[columns]
+        values = X.data - self.centre[columns]
+        if self.scales is not None:
+            values /= self.scales[columns]
         return with_values(X, values)
 
     def _filled(self, matrix: ndarray) -> ndarray:
         """Write the centred and scaled columns of a dense X into the first of an array's."""
         own = matrix[:, self.penalised]
         # A change of the order is quickest on blocks that stay in cache.
-        blocks = row_blocks(own, 256) if self._X.flags.c_contiguous else [slice(None)]
+        blocks = row_blocks(own, 256) if self.raw.flags.c_contiguous else [slice(None)]
         for rows in blocks:
-            np.subtract(self._X[rows], self._centre, out=own[rows])
-        if self._scales is not None:
-            own /= self._scales
+            np.subtract(self.raw[rows], self.centre, out=own[rows])
+        if self.scales is not None:
+            own /= self.scales
         return matrix
 
     @functools.cached_property
@@ -167,20 +157,20 @@ class Design:
         """The matrix without the intercept's column, as a CSC array or in Fortran order."""
         if self.is_sparse:
             return self._adjusted(self._columns_as_given)
-        if not self.intercept and self._scales is None:
-            return np.require(self._X, np.float64, ["F", "A"])
-        return self._filled(np.empty(self._X.shape, order="F"))
+        if not self.intercept and self.scales is None:
+            return np.require(self.raw, np.float64, ["F", "A"])
+        return self._filled(np.empty(self.raw.shape, order="F"))
 
     @functools.cached_property
     def matrix(self) -> Any:
         """The whole matrix, as a CSR array or in C order."""
         if not self.is_sparse:
-            if not self.intercept and self._scales is None:
-                return np.require(self._X, np.float64, ["C", "A"])
+            if not self.intercept and self.scales is None:
+                return np.require(self.raw, np.float64, ["C", "A"])
             matrix = self._filled(np.empty((self.rows, self.columns)))
             matrix[:, self.penalised.stop :] = 1
             return matrix
-        X = self._adjusted(self._X).tocsr()
+        X = self._adjusted(self.raw).tocsr()
         if not self.intercept:
             return X
         starts = np.arange(self.rows + 1, dtype=X.indptr.dtype)
@@ -188,29 +178,29 @@ class Design:
         return sparse.hstack([X, ones], format="csr")
 
     @functools.cached_property
-    def _at_hand(self) -> tuple[Any, ndarray | None]:
+    def at_hand(self) -> tuple[Any, ndarray | None]:
         """A form of the matrix without the intercept's column, and any centre still to be taken from it."""
-        X = self._X
+        X = self.raw
         if "by_column" in vars(self):
             return self.by_column, None
         if self.is_sparse:  # a product is slow over very many short rows or columns
             is_short = X.nnz < _SHORT * len(X.indptr) and len(X.indptr) > min(X.shape) + 1
             return self._adjusted(X.asformat("csr" if X.format == "csc" else "csc") if is_short else X), None
-        if X.dtype != np.float64 or self._scales is not None or not X.flags.forc:
+        if X.dtype != np.float64 or self.scales is not None or not X.flags.forc:
             return self.by_column, None
-        spreads = np.abs(X[:: max(self.rows // 16, 1)] - self._centre).max(axis=0)
-        is_far = (np.abs(self._centre) > _FAR * spreads) & (self._centre != 0)
-        return (self.by_column, None) if is_far.any() else (X, self._centre)
+        spreads = np.abs(X[:: max(self.rows // 16, 1)] - self.centre).max(axis=0)
+        is_far = (np.abs(self.centre) > _FAR * spreads) & (self.centre != 0)
+        return (self.by_column, None) if is_far.any() else (X, self.centre)
 
     @functools.cached_property
     def _transpose(self) -> Any:
-        return self._at_hand[0].T
+        return self.at_hand[0].T
 
     def times(self, weights: ndarray) -> ndarray:
         """Return matrix·weights, by a layout that exists."""
         if "matrix" in vars(self):
             return self.matrix @ weights
-        (X, centre), own = self._at_hand, weights[self.penalised]
+        (X, centre), own = self.at_hand, weights[self.penalised]
         product = X @ own if own.any() else np.zeros((self.rows, own.shape[1]))
         if not self.intercept:
             return product
@@ -220,7 +210,7 @@ class Design:
         """Return matrixᵀ·values, by a layout that exists."""
         if "matrix" in vars(self):
             return self.matrix.T @ values
-        product, centre = self._transpose @ values, self._at_hand[1]
+        product, centre = self._transpose @ values, self.at_hand[1]
         if not self.intercept:
             return product
         totals = values.sum(axis=0, keepdims=True)
@@ -228,65 +218,15 @@ class Design:
 
     def mean_squares(self, weights: ndarray) -> ndarray:
         """Return the weighted sum of squares of each column, with no new layout."""
-        X, centre = self._at_hand
+        X, centre = self.at_hand
         own = column_squares(X, weights) if self.is_sparse else np.einsum("ij,ij,i->j", X, X, weights)
         if centre is not None and self.intercept:
             own = np.maximum(own - centre * (2 * (weights @ X) - centre * weights.sum()), 0)
         return np.append(own, weights.sum()) if self.intercept else own
 
-    def gram(self, weights: ndarray, targets: ndarray | None = None, stride: int = 1) -> ndarray:
-        """Return at least the lower triangle of matrixᵀ·diag(weights)·matrix, in Fortran order.
-
-        Any targets are a last column. With a stride, a dense matrix's is estimated from some of its rows.
-        """
-        others = [np.ones(self.rows)] * self.intercept + ([] if targets is None else [targets])
-        if self.is_sparse:
-            X, roots = self._at_hand[0].tocsr(), np.sqrt(weights)
-            X = with_values(X, X.data * roots.repeat(np.diff(X.indptr)))
-            rest = np.reshape(others, (-1, self.rows)) * roots
-            return np.block([[(X.T @ X).toarray(), X.T @ rest.T], [rest @ X, rest @ rest.T]]).T
-        X, roots = self._X[::stride], np.sqrt(stride * weights[::stride])
-        size, is_even = self.penalised.stop + len(others), not np.ptp(roots)
-        gram, rows_at_once = np.zeros((size, size), order="F"), max(1024, BLOCK // (4 * size))
-        for start in range(0, len(X), rows_at_once):
-            rows = slice(start, start + rows_at_once)
-            block = np.empty((len(roots[rows]), size), order="C" if self._X.flags.c_contiguous else "F")
-            np.subtract(X[rows], self._centre, out=block[:, self.penalised])
-            for place, column in enumerate(others, self.penalised.stop):
-                block[:, place] = column[::stride][rows]
-            if not is_even:
-                block *= roots[rows, None]
-            gram = _plus_gram(gram, block, roots[0] ** 2 if is_even else 1.0)
-        if self._scales is not None:
-            scales = np.append(self._scales, np.ones(len(others)))
-            gram /= np.outer(scales, scales)
-        return gram
-
-    def gram_of_rows(self, weights: ndarray) -> ndarray:
-        """Return at least the lower triangle of matrix·diag(weights)·matrixᵀ, in Fortran order."""
-        (X, centre), own = self._at_hand, weights[self.penalised]
-        gram = np.full((self.rows, self.rows), weights[-1] if self.intercept else 0.0, order="F")
-        if self.is_sparse:
-            gram += (X @ sparse.diags_array(own) @ X.T).toarray()
-            return gram
-        if np.ptp(own):
-            return _plus_gram(gram, ((X if centre is None else X - centre) * np.sqrt(own)).T)
-        if centre is not None:  # (x − c)·(y − c) = x·y − (x·c − c·c/2) − (y·c − c·c/2)
-            shifts = own[0] * (X @ centre - centre @ centre / 2)
-            gram -= shifts + shifts[:, None]
-        return _plus_gram(gram, X.T, own[0])
-
     def cost_of_product(self, outputs: int) -> float:
         """Estimate the nanoseconds of `times`."""
         return self.stored * (0.5 + 0.5 * outputs if self.is_sparse else 0.15 + 0.05 * outputs)
-
-    def cost_of_gram(self, of_rows: bool = False) -> float:
-        """Estimate the nanoseconds of `gram`, or of `gram_of_rows`."""
-        size = self.rows if of_rows else self.columns
-        if not self.is_sparse:
-            return self.stored * (1.5 + size / 45)
-        pairs = self._pairs_in_columns if of_rows else self.stored**2 / self.rows
-        return 5 * pairs + 15 * self.stored + 15 * size**2 + 3e5
 
     @functools.cached_property
     def _with_ones_by_column(self) -> Any:
@@ -307,20 +247,20 @@ class Design:
     def to_weights(self, coef: ndarray, intercept: ndarray) -> ndarray:
         """Return the weights, columns × outputs, of a model given in the user's terms."""
         own = coef[:, self.kept].T
-        weights = own * (1 if self._scales is None else self._scales[:, None])
-        return np.vstack([weights, intercept + self._centre @ own]) if self.intercept else weights
+        weights = own * (1 if self.scales is None else self.scales[:, None])
+        return np.vstack([weights, intercept + self.centre @ own]) if self.intercept else weights
 
     def from_weights(self, weights: ndarray) -> tuple[ndarray, ndarray]:
         """Return `coef_` and `intercept_`."""
         outputs = weights.shape[1]
         coef = np.zeros((outputs, self.features))
         own = weights[self.penalised]
-        if self._scales is not None:
-            own = own / self._scales[:, None]
+        if self.scales is not None:
+            own = own / self.scales[:, None]
         coef[:, self.kept] = own.T
         if not self.intercept:
             return coef, np.zeros(outputs)
-        intercept = weights[-1] - self._centre @ own
+        intercept = weights[-1] - self.centre @ own
         if outputs > 1:  # any shift of all the classes would do
             intercept -= intercept.mean()
         return coef, intercept

@@ -12,6 +12,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.linalg import lapack
 
+from torch_splitting.linear._solver import grams
 from torch_splitting.linear._solver.hessian import LARGEST_FORMED
 from torch_splitting.linear._solver.losses import Squared
 from torch_splitting.linear._solver.problem import Fit, Problem
@@ -110,10 +111,10 @@ class OverColumns(Factor):
         return max(design.rows // (_ROWS_A_COLUMN * design.columns), 1)
 
     def _cost_of_forming(self) -> float:
-        return self._problem.loss.outputs * self._design.cost_of_gram() / self._stride
+        return self._problem.loss.outputs * grams.cost_of_columns(self._design) / self._stride
 
     def _matrix(self, curvatures: ndarray) -> ndarray:
-        matrix = self._design.gram(curvatures, stride=self._stride)
+        matrix = grams.of_columns(self._design, curvatures, stride=self._stride)
         diagonal = matrix.diagonal()
         if self._stride > 1:  # the sample may have missed the few rows that use a column
             expected = curvatures.sum() * self._problem.data.mean_squares
@@ -134,7 +135,11 @@ class OverRows(Factor):
 
     def _cost_of_forming(self) -> float:
         is_formed = "_kernel" in vars(self)
-        return 0 if is_formed else self._design.cost_of_gram(of_rows=True)
+        return 0 if is_formed else self._cost_of_the_kernel
+
+    @functools.cached_property
+    def _cost_of_the_kernel(self) -> float:
+        return grams.cost_of_rows(self._design)
 
     @functools.cached_property
     def _inverse_l2(self) -> ndarray:
@@ -144,7 +149,7 @@ class OverRows(Factor):
 
     @functools.cached_property
     def _kernel(self) -> ndarray:
-        return self._design.gram_of_rows(self._inverse_l2)
+        return grams.of_rows(self._design, self._inverse_l2)
 
     def _matrix(self, curvatures: ndarray) -> ndarray:
         roots = np.sqrt(curvatures)

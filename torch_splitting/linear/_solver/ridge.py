@@ -45,13 +45,12 @@ class ConjugateGradients:
         self._l2 = problem.for_each_column(problem.l2)
         self._reach = np.divide(0.5, self._l2, out=np.zeros_like(self._l2), where=self._l2 > 0)
         design, outputs = problem.design, problem.loss.outputs
-        self._step_cost = (
-            design.cost_of_product(outputs) * 2 + (30 * design.rows + 15 * design.columns) * outputs + 5e4
-        )
+        of_vectors = (30 * design.rows + 15 * design.columns) * outputs + 5e4
+        self._step_cost = 2 * design.cost_of_product(outputs) + of_vectors  # in rough nanoseconds
         self._factor = cheapest_factor(problem)
         self.point, self.steps = problem.at(start), 0
-        self._records = math.inf, math.inf  # the least objective and the least gap so far
-        self._last_gain = 0  # the step that set one of those
+        self._least_objective = self._least_gap = math.inf
+        self._last_gain = 0  # the step that lowered one of those
 
     def candidates(self) -> Iterator[Fit]:
         """Yield each point that may be accurate enough, for the caller to prove that."""
@@ -81,12 +80,11 @@ class ConjugateGradients:
             self.steps += 1
 
     def _has_stalled(self, gap: float) -> bool:
-        objective, least_objective, least_gap = self.point.objective, *self._records
-        if objective < least_objective * (1 - OBJECTIVE_NOISE) or gap < least_gap:
-            self._records, self._last_gain = (
-                (min(objective, least_objective), min(gap, least_gap)),
-                self.steps,
-            )
+        objective = self.point.objective
+        if objective < self._least_objective * (1 - OBJECTIVE_NOISE) or gap < self._least_gap:
+            self._least_objective = min(objective, self._least_objective)
+            self._least_gap = min(gap, self._least_gap)
+            self._last_gain = self.steps
         return self.steps - self._last_gain > _MOST_IDLE_STEPS
 
     def _estimated_gap(self, gradient: ndarray) -> float:
@@ -122,9 +120,8 @@ class ConjugateGradients:
         """Take Newton's step along a line, or half as much until the objective falls. Say whether it did."""
         problem, point = self._problem, self.point
         shift = problem.design.times(direction)
-        curvature = problem.loss.curvature_along(point.residual, shift) + np.vdot(
-            direction, self._l2 * direction
-        )
+        curvature = problem.loss.curvature_along(point.residual, shift)
+        curvature += float(np.vdot(direction, self._l2 * direction))
         length = -slope / curvature if curvature > 0 else 1.0
         for _ in range(_HALVINGS):
             weights, margins = point.weights + length * direction, point.margins + length * shift

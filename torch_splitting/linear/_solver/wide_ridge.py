@@ -11,6 +11,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.linalg import lapack
 
+from torch_splitting.linear._solver import grams
 from torch_splitting.linear._solver.preconditioners import FEW_STEPS, TRIAL, OverRows
 from torch_splitting.linear._solver.problem import Fit, Problem
 
@@ -73,7 +74,7 @@ class WideRidge:
 
     def _by_factor(self, fallback: ndarray) -> ndarray:
         """Return α by a Cholesky factor. The constraint of an intercept takes a second right-hand side."""
-        matrix = self._design.gram_of_rows(self._inverse_l2[:, 0]) * self._roots
+        matrix = grams.of_rows(self._design, self._inverse_l2[:, 0]) * self._roots
         matrix *= self._roots[:, None]
         matrix[np.diag_indices_from(matrix)] += 1
         _, solved, failed = lapack.dposv(
