@@ -116,7 +116,7 @@ def roads(shop: Workshop) -> list[Road]:
         Road("ONNX Runtime", "int8", shop.exported("dense-int8", dense, int8=True)),
         Road("ONNX Runtime", "4 bits", shop.in_their_4_bits()),
     ]
-    for level in 0.75, 0.875:
+    for level in 0.75, 0.833:  # which leave three and two of twelve heads
         narrow = functools.partial(shop.narrow, level)
         found.append(
             Road("our channels and int8", f"{level:.0%}", shop.exported(f"ours-{level}", narrow, True))

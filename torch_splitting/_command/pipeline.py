@@ -19,6 +19,7 @@ from torch_splitting._command.summary import Candidate, Measure
 from torch_splitting.prox import GroupTopK, TopK
 
 _MOST_HELD_OUT = 256  # lines; a fifth of them is held out, and so many give the quality to three digits
+_VECTOR = 16  # floats in a register; a width is a multiple of that, or of the size of a group
 _LINES_A_STEP = 64  # at most, so that a huge file is not tokenised in vain
 
 
@@ -99,9 +100,8 @@ class _Pipeline:
             exclude += beyond
         else:
             limit = GroupTopK(sparsity=args.channels, scope="group")
-        multiple = (
-            args.grid and args.grid.group_size
-        ) or 16  # whole groups, and whole vectors of the kernels
+        has_groups = args.grid is not None and args.grid.group_size is not None
+        multiple = args.grid.group_size if has_groups else _VECTOR
         compress.prune(model, self._calibration, limit, exclude=exclude, multiple=multiple)
         small = compress.shrink(model, self._example)
         if args.format == FOLDER:
@@ -149,11 +149,9 @@ class _Pipeline:
             outputs = self._source.model(**self._example)
         if "last_hidden_state" in outputs:
             return {"cosine": summary.cosines}
-        return (
-            {"same answer": summary.agreements}
-            if outputs[0].shape[-1] > 1
-            else {"mean error": summary.differences}
-        )
+        if outputs[0].shape[-1] == 1:
+            return {"mean error": summary.differences}
+        return {"same answer": summary.agreements}
 
 
 def _announce(stage: str) -> None:

@@ -63,9 +63,7 @@ def _why_not_packed(layer: Any, prox: Quantized, owner_count: int) -> str | None
         and prox.group_size < layer.in_features
         and layer.in_features % prox.group_size
     ):
-        return (
-            f"has a number of inputs that is no multiple of {prox.group_size}. prune's multiple sees to that"
-        )
+        return f"has a number of inputs that is no multiple of {prox.group_size}"
     return None
 
 
