@@ -16,6 +16,8 @@ STYLES = {
     "our channels and 4 bits": ("#0072b2", "D"),
     "our sparse layers": ("#009e73", "^"),
 }
+# A road that loses more points of correlation would flatten the plot, so it is named under it.
+LARGEST_LOSS = 10
 
 
 class Point(NamedTuple):
@@ -28,8 +30,18 @@ class Point(NamedTuple):
     megabytes: float
 
 
+def label_offset(point: Point) -> tuple[int, int]:
+    """Return where a label goes, in points. The roads with no cut crowd together, and need both sides."""
+    across = {"float32": 12, "4 bits": -12, "no cut": -14}.get(point.label, 0)
+    return across, 7 if point.family == "ONNX Runtime" else -13
+
+
 def draw(points: Sequence[Point], path: Path) -> None:
     figure = Figure(figsize=(10, 4), layout="constrained")
+    lost = [point for point in points if point.correlation < points[0].correlation - LARGEST_LOSS]
+    if lost:
+        names = "; ".join(f"{point.family}, {point.label}, at {point.correlation}" for point in lost)
+        figure.supxlabel(f"Below the plot: {names}.", fontsize=8, color="0.45")
     panels = {"milliseconds": "latency for 32 × 16 tokens, in ms", "megabytes": "size of the file, in MB"}
     axes = figure.subplots(1, 2, sharey=True)
     for ax, (field, title) in zip(axes, panels.items(), strict=True):
@@ -37,13 +49,12 @@ def draw(points: Sequence[Point], path: Path) -> None:
             points[0].correlation - 1, points[0].correlation, color="0.94", label="within 1 point of dense"
         )
         for family, (colour, marker) in STYLES.items():
-            own = [point for point in points if point.family == family]
+            own = [point for point in points if point.family == family and point not in lost]
             places = [(getattr(point, field), point.correlation) for point in own]
             ax.scatter(*zip(*places, strict=True), color=colour, marker=marker, s=45, label=family, zorder=3)
-            rise = -13 if family == "torch" or family.startswith("our") else 7
             for point, place in zip(own, places, strict=True):
                 style = {"ha": "center", "fontsize": 8, "color": colour}
-                ax.annotate(point.label, place, (0, rise), textcoords="offset points", **style)
+                ax.annotate(point.label, place, label_offset(point), textcoords="offset points", **style)
         ax.set(xscale="log", xlabel=title)
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set(
