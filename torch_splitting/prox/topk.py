@@ -145,8 +145,9 @@ class TopK(Limit):
         sparsity: Or the share of elements to zero, rounded to the nearest count.
         scope: "tensor" limits each tensor; "group" ranks across the parameter group.
         floor: The share of each tensor that stays whatever the others hold, so that none is emptied.
-        balance: The share of the other places that the tensors get in advance, each in proportion to the
-            square root of its size. Small tensors then stay denser than large ones.
+        balance: How much of the group's budget, after the floors, is handed out before the tensors compete
+            by magnitude for the rest. Each tensor's part grows with the square root of its size, so small
+            tensors stay denser than large ones.
         power: p makes the prox the smooth top-k: sign(x)·(|x|ᵖ − Tᵖ)^(1/p), with T the largest size that
             goes. Weights then enter and leave without a jump. Use it with `feedback=1`. `project` stays hard.
 
