@@ -13,6 +13,9 @@ from torch_splitting import compress
 from torch_splitting.__main__ import main
 from torch_splitting._command import text
 
+# A few steps need not improve a random model.
+pytestmark = pytest.mark.filterwarnings("ignore:recover found nothing better")
+
 MODELS = {
     "encoder": lambda: hf.BertModel(hf.BertConfig(**TOKENS, intermediate_size=64)),
     "classifier": lambda: hf.BertForSequenceClassification(hf.BertConfig(**TOKENS, intermediate_size=64)),

@@ -60,13 +60,24 @@ def test_a_pickled_estimator_predicts_and_fits_again():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("place", range(4))
+@pytest.mark.filterwarnings("ignore:the score still improves")
 def test_the_other_pickled_estimators_predict_and_fit_again(place):
     (whole, expected), (features, labels) = stored("linear_models")[place], generate.table()
     model = pickle.loads(whole)
     targets = labels if hasattr(model, "classes_") else features[:, 0] - features[:, 4]
     torch.testing.assert_close(torch.tensor(generate.scores_of(model)), expected)
-    refitted = clone(model).fit(features, targets)
+    same_grid = {"l1s": model.l1s_} if hasattr(model, "l1s_") else {}  # since the default one may widen
+    refitted = clone(model).set_params(**same_grid).fit(features, targets)
     torch.testing.assert_close(torch.tensor(generate.scores_of(refitted)), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pickled_search_that_stopped_at_the_end_of_its_grid_goes_further_when_it_is_fitted_again():
+    model, (features, _) = pickle.loads(stored("linear_models")[1][0]), generate.table()
+    noiseless = features[:, 0] - features[:, 4]
+    refitted = clone(model).fit(features, noiseless)
+    assert refitted.l1_ < model.l1_ == model.l1s_[-1]
+    assert refitted.score(features, noiseless) > model.score(features, noiseless)
 
 
 @torch.no_grad()

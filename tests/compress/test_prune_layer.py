@@ -140,6 +140,7 @@ def test_every_kind_of_layer_is_its_regression_and_beats_magnitude(kind, monkeyp
 @pytest.mark.parametrize(
     "inputs", ["dead columns", "all dead", "constant", "one sample", "three samples", "huge", "tiny"]
 )
+@pytest.mark.filterwarnings("ignore:fewer samples")
 def test_awkward_inputs_give_a_sound_layer(inputs):
     x = torch.randn(50, 12)
     x = {"dead columns": x * (torch.arange(12) < 6), "all dead": 0 * x, "constant": 0 * x + 7}.get(inputs, x)

@@ -19,6 +19,7 @@ def coef(X=FRAME, **options):
 
 @pytest.mark.parametrize("names", [NAMES, list(range(11, -1, -1))])
 @pytest.mark.parametrize("form", [lambda series: series.sort_index(), dict])
+@pytest.mark.filterwarnings("ignore:the score still improves")
 def test_a_series_or_a_mapping_is_aligned_with_the_frame(names, form):
     named = {"penalty_factor": form(pd.Series(FACTORS, names)), "groups": form(pd.Series(GROUPS, names))}
     frame = pd.DataFrame(X, columns=names)

@@ -22,6 +22,7 @@ def validated(loss, *arguments, **options):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("loss", LOSSES[:2])
+@pytest.mark.filterwarnings("ignore:the score still improves")
 def test_scikit_learn_accepts_them(loss):
     check_estimator(model := validated(loss, 10, cv=3))
     check_dataframe_column_names_consistency(type(model).__name__, model)
@@ -63,6 +64,7 @@ def test_the_one_standard_error_rule_takes_the_strongest_penalty_within_it():
     assert model.l1_ == model.l1s_[means >= bar].max() > best.l1_
 
 
+@pytest.mark.filterwarnings("ignore:class 2 is too rare", "ignore:some folds are skipped")
 def test_a_class_that_a_fold_lacks_and_single_held_out_rows_are_scored():
     X, y, _ = data("binary", 30)
     y[0] = 2
@@ -90,6 +92,7 @@ def test_a_failure_keeps_the_old_model_and_the_bar_counts_the_fits(capsys):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.filterwarnings("ignore:the score still improves")
 def test_the_plots_show_the_path_and_the_scores_under_the_columns_names(loss):
     X, y, _ = data(loss)
     frame = pd.DataFrame(X, columns=list("abcdefghijkl"))

@@ -62,6 +62,7 @@ def test_grad_is_left_as_it_was(case):
 
 
 @every_case
+@pytest.mark.filterwarnings("ignore:.* had no gradient so far")
 def test_a_parameter_without_a_gradient_is_left_alone(case):
     params, idle = (
         make_params(),

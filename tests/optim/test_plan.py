@@ -100,6 +100,7 @@ EDITS = {
 @every_case
 @both_paths
 @pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.filterwarnings("ignore:AdamSDR ignores momentum")
 def test_after_an_edit_it_steps_as_a_new_optimizer_would(case, fused, edit):
     optimizer = case.build(make_params(), fused=fused)
     for seed in range(2):

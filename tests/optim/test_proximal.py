@@ -171,6 +171,7 @@ def test_one_group_may_mix_dtypes_and_devices(case):
     assert_identical(final(*dtypes), [final(dtype)[0] for dtype in dtypes])
 
 
+@pytest.mark.filterwarnings("ignore:.* had no gradient so far")
 def test_a_parameter_without_a_gradient_still_holds_its_places_in_a_global_top_k():
     idle, active = torch.tensor([9.0, 0.1]), torch.tensor([1.0, 2.0, 3.0])
     active.grad = torch.zeros(3)

@@ -30,13 +30,13 @@ def freeze_zeros(optimizer: Optimizer, prox: Prox | None = None, *, pin_empty: b
 
     Examples:
         >>> from torch_splitting import ProxSGD
-        >>> x = torch.tensor([0.0, 2.0], requires_grad=True)
+        >>> x = torch.tensor([[0.0, 2.0]], requires_grad=True)
         >>> optimizer = ProxSGD([x], lr=0.5)
         >>> freeze_zeros(optimizer)
         >>> x.sum().backward()
         >>> optimizer.step()
         >>> x.detach()
-        tensor([0.0000, 1.5000])
+        tensor([[0.0000, 1.5000]])
     """
     if not isinstance(optimizer, Optimizer) or "prox" not in optimizer.defaults:
         kind = type(optimizer).__name__

@@ -62,7 +62,7 @@ def fit_in_place(
                     raise ValueError(
                         f"batches is empty: {caller} needs some inputs to see what each layer does"
                     )
-                choice = Choice(model, twin, options.exclude, prox)
+                choice = Choice(model, twin, options.exclude, prox, caller)
                 with evaluating(twin.model):
                     network = Network(twin.model, data, team, device, choice.takes)
                     count, hidden = len(network.surveyed_layers()), True if team.rank > 0 else quiet

@@ -18,7 +18,7 @@ EXCLUDED = "is excluded"
 _TIED = "is tied to an embedding"
 _LISTED = "is listed in the model's no_weight_decay()"
 _COMPUTED = "has a weight that is computed or quantised"
-_OTHER_KIND = "is of a kind that cannot be fitted"
+_OTHER_KIND = "is of a kind that {caller} does not take"
 _IDLE = "did not run on the batches"
 _PARTLY_IDLE = "has parts that no batch has reached"
 
@@ -31,13 +31,14 @@ class Choice:
         twin: Its twin, by whose names the weights go.
         exclude: What the user has left out.
         limit: What the weights are to meet.
+        caller: The function that the user called, for the reasons to name.
 
     Attributes:
         grids: Under a `Quantized`, its form for each tensor that has been taken.
     """
 
-    def __init__(self, model: nn.Module, twin: Twin, exclude: Exclusions, limit: Prox) -> None:
-        self._twin, self._limit = twin, limit
+    def __init__(self, model: nn.Module, twin: Twin, exclude: Exclusions, limit: Prox, caller: str) -> None:
+        self._twin, self._limit, self._caller = twin, limit, caller
         self._excluded = excluded(model, exclude)
         self._tables, self._listed = set(layers.embeddings(model)), layers.undecayed(model)
         self._misfits: dict[str, str] = {}
@@ -131,7 +132,7 @@ class Choice:
             layers.is_product(module) or Attention.can_replace(module)
         )
         if is_other_kind or is_multiplied:
-            return _OTHER_KIND
+            return _OTHER_KIND.format(caller=self._caller)
         return _COMPUTED if has_run else _IDLE  # as a convolution that standardises its weight first
 
     def _refusal(self, tensor: Tensor) -> str | None:
