@@ -31,6 +31,7 @@ def anchors_of(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page).strip()], ids=name_of)
 @pytest.mark.filterwarnings("error:.* has zeroed all of", "ignore:some layers cannot lose")
+@pytest.mark.filterwarnings("ignore:to_sparse swapped")  # which depends on the machine's speed
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(code_of(page), page, "exec"), {"__name__": "manual"})

@@ -62,6 +62,7 @@ ts.SDR([torch.ones(1)], fused=True)
     assert f"fused=True cannot be met: {_native.DISABLE}=1 is set" in run.stderr
 
 
+@pytest.mark.filterwarnings("ignore:to_sparse swapped")
 def test_the_demo_trains_sparse_models_and_shows_the_pay_off(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(sys, "argv", ["demo", "--epochs=15", f"--log-dir={tmp_path}"])
     demo.main()

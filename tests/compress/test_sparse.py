@@ -110,6 +110,7 @@ def test_a_real_architecture_is_swapped_and_the_original_stays(name, count):
     "layers", [["layers.0.linear1"], ["layers.0.self_attn.out_proj"], ["layers.0.self_attn.k_proj"]]
 )
 @torch.no_grad()
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
 def test_torchs_transformer_calls_its_sparse_layers_and_never_makes_them_dense(layers, monkeypatch):
     model = with_zeros(nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), 1), 0.5)
     x, padding = torch.randn(2, 5, 8), torch.arange(5) >= torch.tensor([[5], [3]])

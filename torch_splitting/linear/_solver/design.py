@@ -221,7 +221,8 @@ class Design:
         X, centre = self.at_hand
         own = column_squares(X, weights) if self.is_sparse else np.einsum("ij,ij,i->j", X, X, weights)
         if centre is not None and self.intercept:
-            own = np.maximum(own - centre * (2 * (weights @ X) - centre * weights.sum()), 0)
+            with np.errstate(invalid="ignore"):  # a column that overflows is refused by name, later
+                own = np.maximum(own - centre * (2 * (weights @ X) - centre * weights.sum()), 0)
         return np.append(own, weights.sum()) if self.intercept else own
 
     def cost_of_product(self, outputs: int) -> float:
