@@ -75,6 +75,16 @@ def is_registered(prox: Any) -> bool:
     return REGISTRY.get(type(prox).__name__) is type(prox)
 
 
+class OnGroup(Prox):
+    """An operator that is written for a group of tensors, and takes one tensor as a group of one."""
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return self.prox_group([x], step)[0]
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.value_group([x]).to(x.device, torch.promote_types(x.dtype, torch.float32))
+
+
 def sheltered(prox: Prox, x: Tensor) -> Tensor:
     """Return `x` for an operator to read: a copy for user code, which may write into its argument."""
     return x if is_builtin(prox) else x.clone()

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_splitting._core import checks
 from torch_splitting._core.numerics import precise
 from torch_splitting.prox import _grid
-from torch_splitting.prox._builtin import assign, builtin, of_inner
+from torch_splitting.prox._builtin import OnGroup, assign, builtin, of_inner
 from torch_splitting.prox._grid import Grid, Levels
 from torch_splitting.prox.base import Prox, Set, as_prox
 
@@ -167,7 +167,7 @@ class Quantized(Set):
 
 
 @builtin
-class Rounded(Prox):
+class Rounded(OnGroup):
     """`inner`, and then a grid, which keeps its zeros. `sparse_optimizer` makes these.
 
     Attributes:
@@ -208,12 +208,6 @@ class Rounded(Prox):
                 grid.check(x)
         if self.inner is not None:
             self.inner.check_group(xs)
-
-    def prox(self, x: Tensor, step: float) -> Tensor:
-        return self.prox_group([x], step)[0]
-
-    def value(self, x: Tensor) -> Tensor:
-        return self.value_group([x]).to(x.device, torch.promote_types(x.dtype, torch.float32))
 
     def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
         self.check_group([checks.floating("x", x) for x in xs])

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torch_splitting._core import checks
-from torch_splitting.prox._builtin import assign, blockwise_as_inner, builtin, of_inner
+from torch_splitting.prox._builtin import OnGroup, assign, blockwise_as_inner, builtin, of_inner
 from torch_splitting.prox._metric import prox_in_metric
 from torch_splitting.prox.base import Prox
 
 
 @builtin
-class FixedSupport(Prox):
+class FixedSupport(OnGroup):
     """Zero wherever a mask is False, with `inner` on the rest. `freeze_zeros` makes these.
 
     Attributes:
@@ -45,12 +45,6 @@ class FixedSupport(Prox):
         expected, found = ([tuple(x.shape) for x in tensors] for tensors in (self.masks, xs))
         if expected != found:
             raise ValueError(f"masks of shapes {expected} do not fit tensors of shapes {found}")
-
-    def prox(self, x: Tensor, step: float) -> Tensor:
-        return self.prox_group([x], step)[0]
-
-    def value(self, x: Tensor) -> Tensor:
-        return self.value_group([x]).to(x.device, torch.promote_types(x.dtype, torch.float32))
 
     def prox_group(self, xs: Sequence[Tensor], step: float) -> list[Tensor]:
         self.check_group([checks.floating("x", x) for x in xs])
