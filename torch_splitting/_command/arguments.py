@@ -46,15 +46,15 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
 
 
 def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
-    """Exit if the arguments cannot work. Else fill in the defaults, the `format` and the `grid`."""
+    """Exit if the arguments cannot work. Else fill in the defaults, `format`, `is_cut` and `grid`."""
     suffix = args.output.suffix.lower().removeprefix(".")
     args.format = args.format or (suffix if suffix in (ONNX, OWN_FILE) else FOLDER)
-    is_cut = args.channels is not None or args.sparsity is not None
+    args.is_cut = args.channels is not None or args.sparsity is not None
     if args.steps is None:
-        args.steps = _DEFAULT_STEPS if is_cut else 0
+        args.steps = _DEFAULT_STEPS if args.is_cut else 0
     try:
         _check_numbers(args)
-        _check_combination(args, is_cut)
+        _check_combination(args)
         _check_output(args)
         args.grid = None if args.bits is None else Quantized(args.bits, group_size=_group_size(args))
         for extra in ["huggingface", "compress"] + ["onnx"] * (args.format == ONNX):
@@ -77,12 +77,12 @@ def _check_numbers(args: argparse.Namespace) -> None:
             raise ValueError(f"{flag} must be {least} or more, got {count}")
 
 
-def _check_combination(args: argparse.Namespace, is_cut: bool) -> None:
-    if not (is_cut or args.bits is not None or args.int8):
+def _check_combination(args: argparse.Namespace) -> None:
+    if not (args.is_cut or args.bits is not None or args.int8):
         raise ValueError("say how to compress it, with --channels, --sparsity, --bits or --int8")
     if args.bits is None and (args.embeddings or args.group_size is not None):
         raise ValueError("--embeddings and --group-size need --bits")
-    if args.steps and not is_cut and args.bits is None:
+    if args.steps and not args.is_cut and args.bits is None:
         raise ValueError("--steps has nothing to recover without --channels, --sparsity or --bits")
     if args.int8 and args.format != ONNX:
         raise ValueError("--int8 needs an --output that ends in .onnx")

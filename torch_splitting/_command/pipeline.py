@@ -59,22 +59,20 @@ class _Pipeline:
 
     def run(self) -> None:
         args, model = self._args, copy.deepcopy(self._source.model)
+        # This comes first, so that a model that cannot be exported fails early.
         with tempfile.TemporaryDirectory() as folder:
-            before = self._original(
-                Path(folder)
-            )  # first, so that a model that cannot be exported fails early
-        is_cut = args.channels is not None or args.sparsity is not None
+            before = self._original(Path(folder))
         if args.channels is not None:
             model = self._with_fewer_channels(model)
         if args.sparsity is not None:
             _announce(f"Zeroing {args.sparsity:.0%} of the weights")
             limit = TopK(sparsity=args.sparsity, scope="group")
             compress.prune(model, self._calibration, limit, exclude=self._source.heads())
-        if is_cut:
+        if args.is_cut:
             self._recover(model)
         if args.grid is not None:
             self._quantize(model)
-        if not is_cut:
+        if not args.is_cut:
             self._recover(model)
         _announce(f"Writing {args.output}")
         after = self._written(model)
