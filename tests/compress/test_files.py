@@ -166,6 +166,14 @@ def test_other_files_are_refused(path):
         compress.load(fresh(), path)
 
 
+def forge(path, parts, metadata, description):
+    """Write a file with another description, whose checksum fits it."""
+    text = json.dumps(description)
+    safetensors.torch.save_file(
+        parts, path, metadata | {"model": text, "checksum": str(zlib.crc32(text.encode()))}
+    )
+
+
 def refused(model, before, path):
     """Whether a load was refused, in which case it must have named the file and left the model alone."""
     try:
@@ -239,10 +247,7 @@ def test_a_false_description_with_a_true_checksum_does_no_harm(path):
             node[key] = rng.choice(junk)
         else:
             del node[key]
-        text = json.dumps(description)
-        safetensors.torch.save_file(
-            parts, path, metadata | {"model": text, "checksum": str(zlib.crc32(text.encode()))}
-        )
+        forge(path, parts, metadata, description)
         if refused(model, before, path):
             count += 1
         else:

@@ -5,7 +5,6 @@ import json
 import random
 import shutil
 import warnings
-import zlib
 
 import pytest
 import safetensors.torch
@@ -13,7 +12,7 @@ import torch
 from torch import nn
 
 import torch_splitting as ts
-from tests.compress.test_files import bits, identity, refused
+from tests.compress.test_files import bits, forge, identity, refused
 from tests.fixtures.compress.generate_packed import EXPECTED, PATH, fresh
 from torch_splitting import compress
 
@@ -139,10 +138,7 @@ def test_false_grids_and_parts_with_true_checksums_do_no_harm(path):
                 parts |= rng.choice([{}, {f"{name}:{rng.choice(compress._format._PARTS)}": moved}])
         keys = [f"{name}:{part}" for part in compress._format._PARTS]
         entry["checksum"] = compress._format._checksum(parts[key] for key in keys if key in parts)
-        text = json.dumps(description)
-        safetensors.torch.save_file(
-            parts, path, metadata | {"model": text, "checksum": str(zlib.crc32(text.encode()))}
-        )
+        forge(path, parts, metadata, description)
         if refused(model, before, path):
             count += 1
         else:
